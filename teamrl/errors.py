@@ -1,0 +1,21 @@
+"""How teamrl tells its user that something is wrong with their input."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the place; the command line exits with 2."""
+
+
+class Notice(UserWarning):
+    """Input that was accepted after a change, or that probably does not do what was meant."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
+    """The error for a name that is not among `choices`, with the nearest of them."""
+    names = [str(choice) for choice in choices]
+    nearest = difflib.get_close_matches(str(name), names[:10_000], n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
