@@ -1,5 +1,6 @@
 """The team MDP. Input is checked here, once; everything further in trusts it."""
 
+import copy
 import numbers
 import warnings
 from collections.abc import Hashable, Sequence
@@ -39,6 +40,7 @@ class TeamMDP:
     - `transitions`: (S·A, S) CSR with P(·|s,a) in row s·A + a, empty where a is unavailable.
     - `rewards`, `available`: (S, A). `initial` (ξ), `terminal`: (S,).
     - `teams`: (S,), each state's index into `team_names`, or −1 for a terminal state.
+    - `actions_are_links`: whether action k means "take the state's k-th link" (`action_label`).
     - `notices`: what was repaired or assumed in making the model.
     """
 
@@ -58,6 +60,7 @@ class TeamMDP:
     ) -> None:
         self.discount = check_discount(discount)
         self.notices: list[str] = []
+        self.actions_are_links = False
         owned = isinstance(transitions, Owned)
         given = transitions.matrix if owned else arrays.numbers(transitions, "transitions")
         layout = arrays.layout_of(given.shape, layout, arrays.is_matrix_list(transitions))
@@ -91,6 +94,31 @@ class TeamMDP:
         """Warn now, and keep the message for the summary and the report of every run."""
         self.notices.append(message)
         warnings.warn(message, Notice, stacklevel=3)
+
+    def replace(
+        self, *, teams: Any = None, initial: Any = None, discount: float | None = None
+    ) -> "TeamMDP":
+        """This model with other teams, start or discount. The transitions are shared."""
+        other = copy.copy(self)
+        other.notices = list(self.notices)
+        if discount is not None:
+            other.discount = check_discount(discount)
+        if initial is not None:
+            other.initial = other._initial(initial)
+        if teams is not None:
+            other.teams, other.team_names = other._teams(teams)
+            other.n_teams = len(other.team_names)
+        other.initial.flags.writeable = other.teams.flags.writeable = False
+        return other
+
+    def action_label(self, state: int, action: int) -> Any:
+        """What to call an action in one state (both indices): its name, or where its link leads."""
+        if not (self.actions_are_links and self.available[state, action]):
+            return self.action_names[action]
+        row = int(state) * self.n_actions + int(action)
+        first, last = self.transitions.indptr[row : row + 2]
+        ends = self.transitions.indices[first:last].tolist()
+        return f"to {self.state_names[next((end for end in ends if end != state), state)]}"
 
     def team_states(self) -> list[np.ndarray]:
         """Each team's state indices, ascending, in the order of `team_names`."""
@@ -171,8 +199,9 @@ class TeamMDP:
                 f"sum to 1; the furthest, {self._pair(worst)}, sums to {totals[worst]:.6g}."
             )
         # Rows already right to rounding are left alone, so that a saved model loads bit for bit.
-        if off[worst] > 1e-14:
-            matrix.data /= np.repeat(np.where(off > 1e-14, totals, 1), np.diff(matrix.indptr))
+        lengths = np.diff(matrix.indptr)
+        if (inexact := off > np.maximum(1e-14, lengths * np.finfo(float).eps)).any():
+            matrix.data /= np.repeat(np.where(inexact, totals, 1), lengths)
         return matrix
 
     def _rewards(

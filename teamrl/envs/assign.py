@@ -1,0 +1,109 @@
+"""Teams and the start distribution, from any of the forms in which a user may give them."""
+
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+
+from teamrl.envs import limits
+from teamrl.errors import InputError, unknown
+from teamrl.model import TeamMDP
+
+Attributes = Mapping[str, Mapping[int, Any]]
+
+
+def is_count(teams: Any) -> bool:
+    if isinstance(teams, str):
+        return teams.isascii() and teams.removeprefix("-").isdigit()
+    whole = isinstance(teams, float) and teams.is_integer()
+    return whole or (isinstance(teams, numbers.Integral) and not isinstance(teams, bool))
+
+
+def is_file(teams: Any) -> bool:
+    if isinstance(teams, str):
+        return not (is_count(teams) or teams == "auto" or teams.startswith("attr:"))
+    return isinstance(teams, os.PathLike)
+
+
+def assign(mdp: TeamMDP, teams: Any, initial: Any, attributes: Attributes | None = None) -> TeamMDP:
+    """`mdp` with these teams and this start. None keeps what it has."""
+    if is_count(teams):
+        teams = _by_count(mdp, limits.whole(int(teams), "The number of teams"))
+    elif isinstance(teams, str) and teams == "auto":
+        teams = _communities(mdp)
+    elif isinstance(teams, str) and teams.startswith("attr:"):
+        teams = _by_attribute(mdp, teams.removeprefix("attr:"), attributes)
+    elif isinstance(teams, Mapping):
+        teams = _by_name(mdp, teams, None)
+    if isinstance(initial, Mapping):
+        initial = _by_name(mdp, initial, 0.0)
+    return mdp.replace(teams=_padded(mdp, teams, 0), initial=_padded(mdp, initial, 0.0))
+
+
+def _padded(mdp: TeamMDP, given: Any, filler: float) -> Any:
+    """A list need not cover the terminal state that a reader added at the end."""
+    listed = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1
+    if listed and len(given) == mdp.n_states - 1 and mdp.terminal[-1]:
+        return [*given, filler]
+    return given
+
+
+def _by_count(mdp: TeamMDP, count: int) -> np.ndarray:
+    live = np.flatnonzero(~mdp.terminal)
+    if count > len(live):
+        raise InputError(f"{count} teams are more than the model's {len(live)} states.")
+    teams = np.zeros(mdp.n_states, np.int64)
+    teams[live] = np.arange(len(live)) * count // len(live)
+    return teams
+
+
+def _by_attribute(mdp: TeamMDP, name: str, attributes: Attributes | None) -> list[Any]:
+    if not attributes:
+        raise InputError(
+            f"teams='attr:{name}' needs node attributes, as in GML or GraphML, and this model has "
+            "none. Give a file of state and team, 'auto' or a number."
+        )
+    if name not in attributes:
+        raise unknown("node attribute", name, attributes)
+    if missing := [k for k in range(mdp.n_states) if k not in attributes[name]]:
+        raise InputError(
+            f"Node {mdp.state_names[missing[0]]!r} has no team: it lacks the attribute {name!r}"
+            + (f", as do {len(missing) - 1} more." if len(missing) > 1 else ".")
+        )
+    return [attributes[name][k] for k in range(mdp.n_states)]
+
+
+def _by_name(mdp: TeamMDP, given: Mapping[Any, Any], default: Any) -> list[Any]:
+    index = {str(name): k for k, name in enumerate(mdp.state_names)}
+    values = [default] * mdp.n_states
+    for name, value in given.items():
+        if str(name) not in index:
+            raise unknown("state", name, index)
+        values[index[str(name)]] = value
+    return values
+
+
+def _communities(mdp: TeamMDP) -> np.ndarray:
+    """Louvain communities of the graph of possible moves, numbered by their first state."""
+    starts = mdp.transitions.indptr[:: mdp.n_actions].copy()
+    moves = (np.ones(mdp.transitions.nnz, bool), mdp.transitions.indices.copy(), starts)
+    linked = sp.csr_array(moves, shape=(mdp.n_states, mdp.n_states))
+    live = np.flatnonzero(~mdp.terminal)
+    edges = sp.triu((linked + linked.T)[live][:, live], k=1, format="coo")
+    if edges.nnz > limits.COMMUNITY_LINKS:
+        raise InputError(
+            f"teams='auto' takes at most {limits.COMMUNITY_LINKS:,} links, and this model has "
+            f"{edges.nnz:,}. Give a file of state and team, or a number."
+        )
+    graph = nx.Graph(sorted(zip(edges.row.tolist(), edges.col.tolist(), strict=True)))
+    groups = sorted(nx.community.louvain_communities(graph, seed=0), key=min) if graph else []
+    teams = np.full(mdp.n_states, len(groups))
+    for number, group in enumerate(groups):
+        teams[live[list(group)]] = number
+    if (alone := len(live) - len(graph)) and groups:
+        mdp.notice(f"The {alone} state(s) linked to no other make up team {len(groups)}.")
+    return teams

@@ -1,0 +1,144 @@
+"""A network as a team MDP."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from teamrl.envs import dynamics as recipes
+from teamrl.envs.assign import assign
+from teamrl.envs.dynamics import ACTIONS, DISCOUNT, SLIP
+from teamrl.errors import InputError
+from teamrl.model import Owned, TeamMDP
+
+
+@dataclass
+class Network:
+    """Named nodes, links between their indices, and node attributes as {name: {index: value}}."""
+
+    names: Sequence[Any]
+    tails: np.ndarray
+    heads: np.ndarray
+    directed: bool = False
+    attributes: dict[str, dict[int, Any]] = field(default_factory=dict)
+    weighted: bool = False
+    notices: list[str] = field(default_factory=list)
+
+    def links(self) -> recipes.Links:
+        tails, heads = self.tails, self.heads
+        if not self.directed:
+            tails, heads = np.concatenate([tails, heads]), np.concatenate([heads, tails])
+        return recipes.links(tails, heads, range(len(self.names)), len(self.names))
+
+    def demand(self) -> np.ndarray:
+        demand = np.ones(len(self.names))
+        for node, value in self.attributes.get("demand", {}).items():
+            try:
+                demand[node] = float(value)
+            except (TypeError, ValueError, OverflowError):
+                demand[node] = math.nan
+            if not math.isfinite(demand[node]):
+                raise InputError(
+                    f"The demand of node {self.names[node]!r} is {value!r}, not a finite number."
+                )
+        return demand
+
+
+def network_mdp(
+    network: Network,
+    teams: Any = None,
+    *,
+    dynamics: str | None = None,
+    discount: float = DISCOUNT,
+    initial: Any = None,
+    actions: int = ACTIONS,
+    slip: float = SLIP,
+    seed: int = 0,
+) -> TeamMDP:
+    """The MDP of a network, with the options of `from_graph`."""
+    route = recipes.check_options(dynamics, actions, slip, seed)
+    if not (states := len(network.names)):
+        raise InputError("The network has no nodes.")
+    links = network.links()
+    start, action_names = None, None
+    if route:
+        degrees = np.diff(links.starts)
+        tails = np.repeat(np.arange(states), degrees)
+        moves = np.arange(len(tails)) - links.starts[tails]
+        shape = (states, int(degrees.max()))
+        transitions = recipes.route_rows(tails, moves, links.ends, shape, slip)
+        rewards, action_names = network.demand(), [f"link {k + 1}" for k in range(shape[1])]
+    else:
+        rows = recipes.random_rows([(0, links)], states, int(actions), int(seed))
+        transitions, rewards, start = rows.transitions, rows.rewards, rows.weights
+    mdp = TeamMDP(
+        Owned(transitions),
+        rewards,
+        discount=discount,
+        initial=None if start is None else start / start.sum(),
+        state_names=network.names,
+        action_names=action_names,
+    )
+    mdp.actions_are_links = route
+    for message in network.notices:
+        mdp.notice(message)
+    if network.weighted:
+        mdp.notice("The links' weights are not used: the dynamics depend on which links exist.")
+    if "demand" in network.attributes and not route:
+        mdp.notice("The nodes' demand is not used: random dynamics draw rewards. Try 'route'.")
+    return assign(mdp, teams, initial, network.attributes)
+
+
+def from_graph(
+    graph: nx.Graph,
+    teams: Any = None,
+    *,
+    dynamics: str | None = "random",
+    discount: float = DISCOUNT,
+    initial: Any = None,
+    actions: int = ACTIONS,
+    slip: float = SLIP,
+    seed: int = 0,
+) -> TeamMDP:
+    """A networkx graph of any kind as an MDP whose states are its nodes.
+
+    `random` dynamics are the paper's: for each of `actions` actions, random probabilities over the
+    node's neighbours and a random reward. With `route`, an action takes one link, fails with
+    probability `slip`, and a visit earns the node's `demand` attribute (1 if it has none).
+    `teams` and `initial` are as for `load`; a list follows the order of `graph.nodes`.
+    """
+    if not isinstance(graph, nx.Graph):
+        raise InputError(f"from_graph needs a networkx graph, not a {type(graph).__name__}.")
+    names = list(graph)
+    if all(isinstance(name, numbers.Real) for name in names):
+        teams, initial = (
+            dict(zip(names, given, strict=True)) if _one_each(given, names) else given
+            for given in (teams, initial)
+        )
+        names.sort()
+    index = {name: k for k, name in enumerate(names)}
+    edges = np.array([(index[u], index[v]) for u, v in graph.edges()], np.int64).reshape(-1, 2)
+    network = Network(names, edges[:, 0], edges[:, 1], graph.is_directed())
+    for name, values in graph.nodes(data=True):
+        for key, value in values.items():
+            network.attributes.setdefault(str(key), {})[index[name]] = value
+    network.weighted = len({str(w) for *_, w in graph.edges(data="weight", default=1)}) > 1
+    return network_mdp(
+        network,
+        teams,
+        dynamics=dynamics,
+        discount=discount,
+        initial=initial,
+        actions=actions,
+        slip=slip,
+        seed=seed,
+    )
+
+
+def _one_each(given: Any, names: list[Any]) -> bool:
+    listed = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+    return listed and len(given) == len(names)
