@@ -2,6 +2,7 @@
 
 import copy
 import numbers
+import operator
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -300,6 +301,8 @@ def _label_order(label: Any) -> tuple[bool, Any]:
 
 def _distinct(names: Sequence[Any], what: str) -> None:
     """Names are written to files as text, so they must differ as text."""
+    if all(type(name) is int for name in names) and all(map(operator.lt, names, names[1:])):
+        return  # millions of numbered states need no set of strings
     seen: set[str] = set()
     for name in map(str, names):
         if name in seen:

@@ -5,9 +5,11 @@ from teamrl.envs.blocks import sbm
 from teamrl.envs.builtin import figure1, grid, karate
 from teamrl.envs.games import from_gymnasium
 from teamrl.envs.networks import from_graph
+from teamrl.envs.simulators import aec_env
 from teamrl.envs.sources import load, make
 
 __all__ = [
+    "aec_env",
     "figure1",
     "from_graph",
     "from_gymnasium",

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from teamrl.envs import limits
+from teamrl.envs import limits, lists
 from teamrl.errors import InputError, unknown
 from teamrl.model import TeamMDP
 
@@ -29,9 +29,24 @@ def is_file(teams: Any) -> bool:
     return isinstance(teams, os.PathLike)
 
 
-def assign(mdp: TeamMDP, teams: Any, initial: Any, attributes: Attributes | None = None) -> TeamMDP:
+def assign(
+    mdp: TeamMDP,
+    teams: Any,
+    initial: Any,
+    attributes: Attributes | None = None,
+    encoding: str | None = None,
+) -> TeamMDP:
     """`mdp` with these teams and this start. None keeps what it has."""
-    if is_count(teams):
+    if is_file(teams):
+        teams = lists.read_list(teams, "team", mdp.state_names, encoding)
+    if isinstance(initial, str | os.PathLike):
+        initial = lists.read_list(initial, "probability", mdp.state_names, encoding)
+    for listed in (teams, initial):
+        for message in listed.file.notices if isinstance(listed, lists.StateList) else ():
+            mdp.notice(message)
+    if isinstance(teams, lists.StateList):
+        teams = lists.team_labels(teams, mdp.state_names, mdp.terminal)
+    elif is_count(teams):
         teams = _by_count(mdp, limits.whole(int(teams), "The number of teams"))
     elif isinstance(teams, str) and teams == "auto":
         teams = _communities(mdp)
@@ -39,7 +54,9 @@ def assign(mdp: TeamMDP, teams: Any, initial: Any, attributes: Attributes | None
         teams = _by_attribute(mdp, teams.removeprefix("attr:"), attributes)
     elif isinstance(teams, Mapping):
         teams = _by_name(mdp, teams, None)
-    if isinstance(initial, Mapping):
+    if isinstance(initial, lists.StateList):
+        initial = lists.start_probabilities(initial, mdp.state_names)
+    elif isinstance(initial, Mapping):
         initial = _by_name(mdp, initial, 0.0)
     return mdp.replace(teams=_padded(mdp, teams, 0), initial=_padded(mdp, initial, 0.0))
 

@@ -101,7 +101,7 @@ def _entries(table: Any, title: str) -> tuple[list[Any], list[Any], np.ndarray]:
 def make_game(name: str, options: Mapping[str, Any]) -> TeamMDP:
     """The registered game `name`. Options other than `from_gymnasium`'s go to the game."""
     own = ("teams", "discount", "initial")
-    # Looked up here because gymnasium.make("module:Id") would import a module of the input's choice.
+    # Looked up here, because gymnasium.make("module:Id") would import any module it is told to.
     if name not in gymnasium.registry:
         raise unknown("Gymnasium environment", name, sorted(gymnasium.registry, key=_tabular_first))
     settings = {key: value for key, value in options.items() if key not in own}
@@ -118,8 +118,10 @@ def make_game(name: str, options: Mapping[str, Any]) -> TeamMDP:
         raise
     except Exception as error:  # a game's constructor may raise anything at a bad option
         raise InputError(f"Gymnasium cannot make {name}: {error!r}") from error
-    with env:
+    try:
         return from_gymnasium(env, **{key: options[key] for key in own if key in options})
+    finally:
+        env.close()
 
 
 def _tabular_first(name: str) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from teamrl.envs import dynamics as recipes
 from teamrl.envs.assign import assign
+from teamrl.envs.cells import ordered
 from teamrl.envs.dynamics import ACTIONS, DISCOUNT, SLIP
 from teamrl.errors import InputError
 from teamrl.model import Owned, TeamMDP
@@ -26,13 +27,22 @@ class Network:
     directed: bool = False
     attributes: dict[str, dict[int, Any]] = field(default_factory=dict)
     weighted: bool = False
-    notices: list[str] = field(default_factory=list)
 
     def links(self) -> recipes.Links:
         tails, heads = self.tails, self.heads
         if not self.directed:
             tails, heads = np.concatenate([tails, heads]), np.concatenate([heads, tails])
         return recipes.links(tails, heads, range(len(self.names)), len(self.names))
+
+    def with_nodes(self, extra: Sequence[Any]) -> "Network":
+        """This network and some unlinked nodes, in the order of names that were read together."""
+        names, place = ordered([str(name) for name in (*self.names, *extra)])
+        attributes = {
+            key: {int(place[node]): value for node, value in values.items()}
+            for key, values in self.attributes.items()
+        }
+        tails, heads = place[self.tails], place[self.heads]
+        return Network(names, tails, heads, self.directed, attributes, self.weighted)
 
     def demand(self) -> np.ndarray:
         demand = np.ones(len(self.names))
@@ -84,8 +94,6 @@ def network_mdp(
         action_names=action_names,
     )
     mdp.actions_are_links = route
-    for message in network.notices:
-        mdp.notice(message)
     if network.weighted:
         mdp.notice("The links' weights are not used: the dynamics depend on which links exist.")
     if "demand" in network.attributes and not route:

@@ -6,14 +6,21 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from teamrl.envs import lists, markup, tables
 from teamrl.envs.archive import read_archive
-from teamrl.envs.assign import assign
+from teamrl.envs.assign import assign, is_file
 from teamrl.envs.blocks import sbm
 from teamrl.envs.builtin import figure1, grid, karate
-from teamrl.envs.dynamics import ACTIONS, SLIP
+from teamrl.envs.cells import name_key
+from teamrl.envs.decoding import TextFile, existing
+from teamrl.envs.dynamics import ACTIONS, DISCOUNT, SLIP
+from teamrl.envs.edgelists import read_edge_list
 from teamrl.envs.games import make_game
+from teamrl.envs.networks import Network, network_mdp
 from teamrl.errors import InputError, unknown
-from teamrl.model import TeamMDP
+from teamrl.model import TeamMDP, check_discount
 
 BUILT_IN: dict[str, Callable[..., TeamMDP]] = {
     "sbm": sbm,
@@ -39,7 +46,7 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
     known = [key for key in inspect.signature(built_in or load).parameters if key != "path"]
     for key in options:
         if key not in known:
-            raise unknown(f"option of {source}:", key, known)
+            raise unknown("option", key, known)
     return built_in(**options) if built_in else load(source, **options)
 
 
@@ -55,6 +62,89 @@ def load(
     actions: int = ACTIONS,
     slip: float = SLIP,
     rewards: str | os.PathLike[str] | None = None,
+    encoding: str | None = None,
 ) -> TeamMDP:
-    """The model in a file."""
-    return assign(read_archive(Path(path)).replace(discount=discount), teams, initial)
+    """The model in a transition table, a log, an edge list, GML, GraphML or an .npz.
+
+    The content decides the format; docs/files.md describes each. `discount` is 0.9, or an .npz's
+    own. `teams` is a file of state and team, "attr:NAME", "auto", a number, a list or a dict by
+    state, and `initial` a file, a list or a dict. `dynamics`, `actions`, `slip` and `seed` are as
+    for `from_graph`, and `directed` makes an edge list's links one-way. `rewards` is a second file,
+    for a table with no reward column or for a route's demand. `encoding` is the code page of files
+    that are not Unicode.
+    """
+    path = existing(path)
+    if not isinstance(directed, bool):
+        raise InputError(f"directed must be true or false, not {directed!r}.")
+    rate = DISCOUNT if discount is None else check_discount(discount)
+    for_networks = {
+        "dynamics": dynamics is not None,
+        "directed": directed,
+        "actions": actions != ACTIONS,
+        "slip": slip != SLIP,
+    }
+    with path.open("rb") as start:
+        is_archive = start.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
+    if is_archive:
+        _refuse(for_networks | {"rewards": rewards is not None}, path, "a saved model")
+        return assign(
+            read_archive(path).replace(discount=discount), teams, initial, encoding=encoding
+        )
+
+    file = TextFile(path, encoding)
+    if markup.is_xml(file):
+        network = markup.read_graphml(file, directed)
+    elif markup.is_gml(file):
+        network = markup.read_gml(file, directed)
+    elif table := tables.find_table(file):
+        _refuse(for_networks, path, "a table of transitions")
+        second = None if rewards is None else TextFile(rewards, encoding)
+        mdp = tables.read_table(table, rate, second)
+        for message in file.notices + (second.notices if second else []):
+            mdp.notice(message)
+        return assign(mdp, teams, initial, encoding=encoding)
+    else:
+        network = read_edge_list(file, directed)
+
+    if is_file(teams):
+        network, teams = _with_team_file(network, teams, encoding)
+    if rewards is not None:
+        _refuse({"rewards": dynamics != "route"}, path, "a network with random dynamics")
+        demand = lists.read_list(rewards, "reward", network.names, encoding)
+        network.attributes["demand"] = dict(enumerate(demand.spread("reward", network.names, 1.0)))
+        file.notices += demand.file.notices
+    mdp = network_mdp(
+        network, dynamics=dynamics, discount=rate, actions=actions, slip=slip, seed=seed
+    )
+    for message in file.notices:
+        mdp.notice(message)
+    return assign(mdp, teams, initial, network.attributes, encoding)
+
+
+def _refuse(given: dict[str, bool], path: Path, kind: str) -> None:
+    for option in filter(given.get, given):
+        raise InputError(f"The option {option} does not apply to {path}, which is {kind}.")
+
+
+def _with_team_file(
+    network: Network, path: Any, encoding: str | None
+) -> tuple[Network, lists.StateList]:
+    """The team file, and the network with the nodes and the demand that only that file has."""
+    ids = network.attributes.get("id", {})
+    listed = lists.read_list(path, "team", [*network.names, *ids.values()], encoding)
+    named = {name_key(name): name for name in listed.columns.names["state"]}
+    known = set(map(name_key, network.names))
+    if ids and not known <= named.keys() and set(map(name_key, ids.values())) <= named.keys():
+        # The file goes by the nodes' ids, where the model goes by their labels.
+        labels = {name_key(key): network.names[node] for node, key in ids.items()}
+        renamed = [labels.get(name_key(name), name) for name in listed.columns.names["state"]]
+        listed.columns.names["state"] = renamed
+        named = {name_key(name): name for name in renamed}
+    if extra := [name for key, name in named.items() if key not in known]:
+        network = network.with_nodes(extra)
+        listed.file.notice(f"{len(extra)} node(s), such as {extra[0]!r}, have no link, and stay.")
+    if "demand" in listed.columns.values:
+        demand = listed.spread("demand", network.names, np.nan)
+        given = {node: float(demand[node]) for node in np.flatnonzero(~np.isnan(demand)).tolist()}
+        network.attributes.setdefault("demand", {}).update(given)
+    return network, listed
