@@ -116,3 +116,30 @@ def labels(value: Any, what: str, count: int) -> list[Any]:
     if len(listed) != count:
         raise InputError(f"{what} has {len(listed)} entries, but {count} are needed.")
     return [item.item() if hasattr(item, "item") else item for item in listed]
+
+
+def real(value: Any, what: str) -> float:
+    """A parameter that must be one finite number."""
+    value = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not np.isfinite(value):
+        raise InputError(f"{what} must be a finite number, not {value!r:.60}.")
+    return float(value)
+
+
+def non_negative(value: Any, what: str) -> float:
+    """A parameter whose sign the certificate rests on."""
+    if (number := real(value, what)) < 0:
+        raise InputError(
+            f"{what} must not be negative, but is {number:g}: the objective would not be concave "
+            "and increasing, and the certificate rests on that."
+        )
+    return number
+
+
+def finite(value: Any, what: str) -> np.ndarray:
+    """A float64 copy of an array that must hold no NaN and no infinity."""
+    array = dense(value, what)
+    if not np.isfinite(array).all():
+        place = tuple(np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist())
+        raise InputError(f"{what} must be finite, but is {np.atleast_1d(array)[place]} at {place}.")
+    return array
