@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from teamrl.model import TeamMDP
     from teamrl.policies import evaluate, recover_policy
     from teamrl.result import Result
+    from teamrl.runs import load_run
     from teamrl.status import Status
 
 __version__ = "0.1.0"
@@ -24,6 +25,7 @@ __all__ = [
     "constraints",
     "envs",
     "evaluate",
+    "load_run",
     "recover_policy",
     "saddle",
     "solve",
@@ -38,6 +40,7 @@ _HOMES = {
     "Status": "status",
     "TeamMDP": "model",
     "evaluate": "policies",
+    "load_run": "runs",
     "recover_policy": "policies",
     "solve": "api",
 }

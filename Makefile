@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
+
+.PHONY: train test lint
+
+# Flags go in ARGS: make train ARGS="--env karate --welfare leximin"
+train: .venv/installed
+	$(BIN)/teamrl train $(ARGS)
+
+# One thread a worker: torch's threads slow each other down badly when they share cores.
+test: lint
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
+		"teamrl needs Python 3.11 or newer. Name one: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: setup.cfg constraints.txt | $(BIN)/python
+	@echo "Installing teamrl in .venv; the first time takes a few minutes."
+	$(INSTALL) -e .
+	@touch $@
+
+.venv/installed-dev: setup.cfg constraints.txt | $(BIN)/python
+	$(INSTALL) -e '.[dev]'
+	@touch $@ .venv/installed

@@ -1,0 +1,28 @@
+"""The `teamrl` command. Each command imports its work only when it runs, so that help is quick."""
+
+from collections.abc import Sequence
+
+import click
+
+from teamrl.cli import console
+from teamrl.cli.commands import commands
+from teamrl.errors import InputError
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    try:
+        with console.stoppable():
+            return int(commands.main(argv, "teamrl", standalone_mode=False))
+    except click.ClickException as error:
+        error.show()
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+    except MemoryError as error:
+        click.echo(f"Error: this problem does not fit in memory. {error}", err=True)
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("Interrupted.", err=True)
+        return console.INTERRUPTED
+    return console.BAD_INPUT

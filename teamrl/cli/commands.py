@@ -1,0 +1,190 @@
+"""The commands and their flags. Values stay text here: the config's schema checks them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+import teamrl
+from teamrl.cli.console import Console
+from teamrl.config.words import Word
+
+_PATH = click.Path(path_type=Path, readable=False)
+
+# The flags that are settings of a config, by key.
+_SETTINGS = {
+    "env": (
+        "ENV",
+        "sbm, figure1, grid, karate, gym:ID, or a file: YAML, transition table, log, .npz or "
+        "network.",
+    ),
+    "teams": ("TEAMS", "A file of state and team, attr:NAME, auto, or a number of teams."),
+    "discount": ("D", "The discount, in [0, 1).  [default: 0.9]"),
+    "initial": ("FILE", "A file of state and start probability."),
+    "dynamics": ("random|route", "How a network becomes an MDP.  [default: random]"),
+    "seed": ("N", "The seed of a random model.  [default: 0]"),
+    "utility": ("NAME", "linear, mean-variance, entropy, imitation, or file.py:function."),
+    "beta": ("B", "The weight of the variance among a team's states."),
+    "welfare": ("NAME", "max-min (default), leximin, utilitarian, gini, nash or alpha-fair."),
+    "solver": ("NAME", "pmm (default), egmm, ssg-admm, ssg-admm-l, seg-admm or seg-admm-l."),
+    "tol": ("T", "The relative gap to certify.  [default: 1e-6]"),
+    "max_iterations": ("N", "Stop after this many iterations."),
+    "time_limit": ("SECONDS", "Stop after solving for this long."),
+    "device": ("D", "A torch device.  [default: cpu]"),
+    "out": ("DIR", "Where to save.  [default: a new folder in results/runs]"),
+}
+_QUIET = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
+
+
+def _flag(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def _run_options(*left_out: str) -> Callable[[Any], Any]:
+    options = [click.argument("config", metavar="[CONFIG.yaml]", type=_PATH, required=False)]
+    for key, (metavar, text) in _SETTINGS.items():
+        if key not in left_out:
+            options.append(click.option(_flag(key), metavar=metavar, help=text))
+        if key == "dynamics":
+            options.append(click.option("--directed", is_flag=True, help="Edges go one way."))
+    text = "Any setting of a config, such as env.states=2400. May be repeated."
+    options += [
+        click.option("--set", "sets", metavar="KEY=VALUE", multiple=True, help=text),
+        click.option("--overwrite", is_flag=True, help="Replace what teamrl saved in --out."),
+        _QUIET,
+    ]
+
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _typed(flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were given, as a layer of a config."""
+    return {
+        Word(key, _flag(key)): value if value is True else Word(value, _flag(key))
+        for key, value in flags.items()
+        if value not in (None, False)
+    }
+
+
+class _Sets(click.Command):
+    """Lets one --set take several assignments: `--set a=1 b=2`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        for arg in args:
+            follows = spread[-2:-1] == ["--set"] and "=" in arg and not arg.startswith("-")
+            spread += ["--set", arg] if follows else [arg]
+        return super().parse_args(ctx, spread)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(teamrl.__version__, prog_name="teamrl")
+def commands() -> None:
+    """Certified fair policies for teams that share a Markov decision process.
+
+    Exit status: 0 optimal; 2 bad input; 3 stopped short of optimal, with the best result saved;
+    130 interrupted.
+    """
+
+
+@commands.command(cls=_Sets)
+@_run_options()
+@click.option("--resume", is_flag=True, help="Continue the run in --out from its checkpoint.")
+@click.option("--json", "as_json", is_flag=True, help="Print result.json and nothing else.")
+def train(
+    config: Path | None,
+    sets: tuple[str, ...],
+    overwrite: bool,
+    quiet: bool,
+    resume: bool,
+    as_json: bool,
+    **flags: Any,
+) -> int:
+    """Find a fair policy, prove how good it is, and save the run.
+
+    With no arguments this solves the paper's Figure 2 instance at beta 0.2. With --env the
+    utility is linear, unless --beta or --utility is given. A flag overrides the config.
+    """
+    if resume and overwrite:
+        raise click.UsageError("Give --resume or --overwrite, not both.")
+    from teamrl.cli import training
+
+    console = Console(quiet)
+    with console.capturing():
+        settings = training.configure(config, _typed(flags), sets, resume)
+        return training.run(settings, console, resume=resume, overwrite=overwrite, as_json=as_json)
+
+
+@commands.command()
+@click.argument("run_dir", type=_PATH)
+@click.option("--utility", metavar="NAME", help="A built-in utility, or file.py:function.")
+@click.option("--episodes", metavar="N", type=click.IntRange(0), default=1000, show_default=True)
+@click.option("--seed", metavar="N", type=click.IntRange(0), default=0, help="Of the episodes.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
+def evaluate(run_dir: Path, utility: str | None, episodes: int, seed: int, as_json: bool) -> int:
+    """Recompute a saved policy's utilities, and check them by simulation.
+
+    A utility of your own is run only if --utility names it. --episodes 0 simulates nothing.
+    """
+    if episodes == 1:
+        raise click.UsageError("A confidence interval needs --episodes 2 or more.")
+    from teamrl.cli import evaluation
+
+    console = Console(quiet=False)
+    with console.capturing():
+        record = evaluation.assess(run_dir, utility, episodes, seed)
+        console.result(evaluation.as_json(record) if as_json else evaluation.as_text(record))
+    return 0
+
+
+@commands.command(cls=_Sets)
+@click.option(
+    "--beta", "betas", metavar="B1,B2,...", help="[default: a range in which the penalty bites]"
+)
+@_run_options("beta", "utility")
+def frontier(
+    config: Path | None,
+    betas: str | None,
+    sets: tuple[str, ...],
+    overwrite: bool,
+    quiet: bool,
+    **flags: Any,
+) -> int:
+    """Sweep beta, and plot reward against inequality."""
+    from teamrl.cli import sweeping
+    from teamrl.config import layers
+
+    console = Console(quiet)
+    with console.capturing():
+        settings = layers.load(config, _typed(flags), sets)
+        return sweeping.run(settings, sweeping.parse_betas(betas), console, overwrite)
+
+
+@commands.command()
+@click.argument("figure", type=click.Choice(["figure1", "figure2"]), required=False)
+@click.option("--quick", is_flag=True, help="Fewer iterations, for a first look.")
+@click.option("--out", metavar="DIR", type=_PATH, help=_SETTINGS["out"][1])
+@click.option("--overwrite", is_flag=True, help="Replace the figures in --out.")
+@_QUIET
+def reproduce(
+    figure: str | None, quick: bool, out: Path | None, overwrite: bool, quiet: bool
+) -> int:
+    """Redraw the paper's figures, with all five methods tuned."""
+    from teamrl import figures
+    from teamrl.runs import files, folder
+
+    console, out = Console(quiet), out or folder.default_path("figures")
+    with console.capturing(), files.claimed(out):
+        if not overwrite:
+            files.refuse_present(out, ["figure1.png", "figure2.png", "curves.csv"])
+        files.check_room(out, 2**23)
+        with files.writing(out):
+            written = figures.reproduce(figure, quick, out, not quiet)
+        console.result("\n".join(map(str, written)))
+    return 0

@@ -1,0 +1,74 @@
+"""`teamrl frontier`."""
+
+import dataclasses
+import math
+
+from teamrl import frontier
+from teamrl.cli import training
+from teamrl.cli.console import Console, exit_status, table, unstoppable
+from teamrl.config import build, code
+from teamrl.config.schema import Config
+from teamrl.errors import InputError
+from teamrl.result import Result
+from teamrl.runs import files, folder
+from teamrl.utilities import MeanVariance
+
+TABLE, PLOT = "frontier.csv", "frontier.png"
+
+
+def parse_betas(text: str | None) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        betas = [float(part) for part in text.rstrip(",").split(",")]
+    except ValueError:
+        betas = [math.nan]
+    if not all(0 <= beta < math.inf for beta in betas):
+        raise InputError(f"--beta takes numbers of at least 0, such as 0,10,100, not {text!r}.")
+    return betas
+
+
+def run(config: Config, betas: list[float] | None, console: Console, overwrite: bool) -> int:
+    for utility in config.utility:
+        if utility.name not in ("linear", "mean-variance"):
+            raise InputError(
+                f"frontier sweeps the beta of mean-variance, but the utility is {utility.name}."
+            )
+    path = folder.chosen_path(config, suffix="-frontier")
+    with files.claimed(path), code.blame(config.code()):
+        if not overwrite:
+            files.refuse_present(path, [TABLE, PLOT])
+        files.check_room(path, 2**20)
+        mdp = build.model(config.env)
+        objective = build.objective(config, mdp)
+
+        def solve(beta: float, warm_start: Result | None) -> Result:
+            console.progress(f"beta {beta:g}")
+            at_beta = dataclasses.replace(objective, utility=MeanVariance(beta))
+            more = {"warm_start": warm_start, "progress": not console.quiet}
+            return training.solve_with(config, mdp, at_beta, **more)
+
+        points = []
+        try:
+            for point in frontier.sweep(mdp, solve, betas):
+                points.append(point)
+                frontier.write_table(path / TABLE, points)
+        finally:  # whatever ends the sweep, its finished points are kept
+            if points:
+                with unstoppable():
+                    console.result(_as_text(points))
+                    frontier.draw(path / PLOT, training.title(config, mdp, "mean-variance"), points)
+                    console.result(f"\nSaved in {path}")
+    status = max(exit_status(point.status) for point in points)
+    if len(points) == 1 and not betas and status == 0:
+        console.note("The states of each team already earn alike, so no beta changes the answer.")
+    return status
+
+
+def _as_text(points: list[frontier.Point]) -> str:
+    rows = [("beta", "reward", "worst team", "inequality", "gap", "status")]
+    for point in points:
+        rewards = (f"{point.reward:#.7g}", f"{point.worst_team_reward:#.7g}")
+        measures = (f"{point.inequality:.4e}", f"{point.gap:.1e}")
+        rows.append((f"{point.beta:g}", *rewards, *measures, point.status))
+    return table(rows)

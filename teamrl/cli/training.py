@@ -1,0 +1,146 @@
+"""`teamrl train`: build the model, open the folder, solve, write, report."""
+
+import dataclasses
+import os
+import shlex
+from pathlib import Path
+from typing import Any
+
+from teamrl.api import solve
+from teamrl.cli.console import INTERRUPTED, Console, exit_status, unstoppable
+from teamrl.config import build, code, layers
+from teamrl.config.build import Objective
+from teamrl.config.schema import Config
+from teamrl.errors import InputError
+from teamrl.model import TeamMDP
+from teamrl.result import Result
+from teamrl.runs import baseline, files, folder, records
+from teamrl.runs.baseline import Baseline
+from teamrl.runs.folder import RunFolder
+from teamrl.status import Status
+
+
+def configure(
+    path: Path | None, flags: dict[str, Any], sets: tuple[str, ...], resume: bool
+) -> Config:
+    """The config to run. With --resume, a run's own config.yaml and its folder name each other."""
+    if path and os.path.isdir(path):
+        raise InputError(f"{path} is a folder. For a run's settings give {path / folder.CONFIG}.")
+    config = layers.load(path, flags, sets) if path or not resume else None
+    out = Path(flags["out"]).expanduser() if "out" in flags else None
+    if config and path and resume and not config.out and folder.owns(path):
+        out = path.parent
+        flags = flags | {"out": str(out)}
+    elif not config and out and "env" not in flags and folder.owns(out / folder.CONFIG):
+        path = out / folder.CONFIG
+        named = layers.load(None, flags, [s for s in sets if ".py:" in s]).code()
+        if unnamed := set(layers.load(path, flags, sets).code()) - set(named):
+            raise InputError(
+                f"The run in {out} uses {min(unnamed)}, and a run folder cannot make teamrl run "
+                f"code. If you trust it, give its config: teamrl train {path} --resume"
+            )
+    else:
+        return config or layers.load(path, flags, sets)
+    # The saved limits are what stopped the run, so only those given now hold.
+    return layers.load(path, {"max_iterations": None, "time_limit": None} | flags, sets)
+
+
+def run(config: Config, console: Console, *, resume: bool, overwrite: bool, as_json: bool) -> int:
+    path = folder.chosen_path(config, latest=resume)
+    with files.claimed(path), code.blame(config.code()):
+        if not (resume or overwrite):
+            folder.refuse_existing(path)
+        files.check_room(path, 0)
+        mdp = build.model(config.env)
+        objective = build.objective(config, mdp)
+        run_folder = RunFolder(path, config, mdp)
+        if resume and (record := run_folder.finished()):
+            done = f"The run in {path} is complete: {record['status']}, value {record['value']}."
+            console.result(files.to_json(record) if as_json else done)
+            return exit_status(record["status"])
+        console.progress(title(config, mdp))
+        with run_folder.started(resume):
+            result = solve_with(
+                config,
+                mdp,
+                objective,
+                progress=not console.quiet,
+                checkpoints=run_folder.checkpoints,
+            )
+        stopped = save(run_folder, result, console, as_json)
+        plain = None
+        try:
+            plain = report(run_folder, objective, result, console, quick=stopped)
+        except KeyboardInterrupt:
+            stopped = True
+            console.note(f"Interrupted before {folder.REPORT}; --resume draws it.")
+        else:
+            run_folder.close(result.status)
+    lines = [str(plain)] if plain and mdp.n_teams > 1 else []
+    lines.append(f"Saved in {path}")
+    if result.status in (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT):
+        lines.append(f"To go on: teamrl train {shlex.quote(str(path / folder.CONFIG))} --resume")
+    (console.progress if as_json else console.result)("\n".join(["", *lines]))
+    return INTERRUPTED if stopped else exit_status(result.status)
+
+
+def solve_with(config: Config, mdp: TeamMDP, objective: Objective, **more: Any) -> Result:
+    return solve(
+        mdp,
+        objective.utility,
+        objective.welfare,
+        constraints=objective.constraints,
+        shared=objective.shared,
+        solver=build.solver(config.solver),
+        tol=config.tol,
+        max_iterations=config.max_iterations,
+        time_limit=config.time_limit,
+        device=config.device,
+        **more,
+    )
+
+
+def save(run_folder: RunFolder, result: Result, console: Console, as_json: bool) -> bool:
+    """Write the result and show it, even if writing fails. Says whether the user asked to stop."""
+    with unstoppable() as signals:
+        try:
+            run_folder.write(result)
+        except InputError as error:
+            raise InputError(f"{error} Once that is mended, add --resume.") from None
+        finally:
+            summary = dataclasses.replace(result, notices=console.unseen(result.notices))
+            record = records.describe(result, run_folder.prints)
+            console.result(files.to_json(record) if as_json else str(summary))
+    return bool(signals) or result.status == Status.INTERRUPTED
+
+
+def report(
+    run_folder: RunFolder, objective: Objective, result: Result, console: Console, quick: bool
+) -> Baseline | None:
+    """Draw report.png. The result is saved by now, so no failure here fails the run."""
+    config, mdp, plain = run_folder.config, run_folder.mdp, None
+    try:
+        if not quick:
+            plain = baseline.plain_optimum(mdp, objective.utility, result, config.device)
+    except Exception as error:
+        console.note(f"The report has no price of fairness: {error!r}")
+    try:
+        from teamrl.runs.report import draw
+
+        draw(run_folder.path / folder.REPORT, title(config, mdp), mdp, result, plain, config.tol)
+    except Exception as error:
+        console.note(f"The result is saved, but {folder.REPORT} is not: {error!r}")
+    return plain
+
+
+def title(config: Config, mdp: TeamMDP, utility: str | None = None) -> str:
+    """The problem in a line."""
+    first = config.utility[0]
+    beta = f" (beta {first.parameters['beta']})" if "beta" in first.parameters else ""
+    utility = utility or (Path(first.name).name + beta if len(config.utility) == 1 else "per team")
+    sizes = {"state": int((~mdp.terminal).sum()), "team": mdp.n_teams}
+    counts = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in sizes.items())
+    return (
+        f"{folder.source_name(config)}: {counts}, discount {mdp.discount:g}; "
+        f"utility {utility}, welfare {Path(config.welfare.name).name}"
+    )

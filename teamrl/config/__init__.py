@@ -1,0 +1,1 @@
+"""Runs described in YAML and flags, checked and turned into the arguments of `solve`."""

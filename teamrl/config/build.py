@@ -1,0 +1,161 @@
+"""From a checked config to the model and the arguments of `solve`."""
+
+import inspect
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from teamrl import constraints, envs, utilities, welfare
+from teamrl.config import code, pairs, schema
+from teamrl.config.schema import Config
+from teamrl.envs.sources import BUILT_IN
+from teamrl.errors import InputError, unknown
+from teamrl.model import TeamMDP
+
+
+@dataclass(frozen=True)
+class Objective:
+    utility: Any
+    welfare: Any
+    shared: Any
+    constraints: list[Any]
+
+
+def model(env: schema.Env) -> TeamMDP:
+    options = env.model_dump()
+    name = options.pop("name")
+    if name.startswith("gym:"):
+        options = _switches(options)
+    return envs.make(name, **options)
+
+
+def _switches(options: dict[str, Any]) -> dict[str, Any]:
+    """A game takes `is_slippery: no` as it is, and any text is true."""
+    return {
+        key: code.TRUTH.get(value.lower(), value) if isinstance(value, str) else value
+        for key, value in options.items()
+    }
+
+
+def env_settings(env: schema.Env) -> dict[str, Any]:
+    """`env` with a built-in model's defaults written out."""
+    given = env.model_dump(exclude_none=True)
+    listed = inspect.signature(BUILT_IN[env.name]).parameters if env.name in BUILT_IN else {}
+    defaults = {key: entry.default for key, entry in listed.items() if entry.default is not None}
+    return {"name": env.name} | defaults | given
+
+
+def objective(config: Config, mdp: TeamMDP) -> Objective:
+    """What to maximise. This runs the user's files that the config names."""
+    loader, shared = code.Loader(), config.shared
+    return Objective(
+        utility(config.utility, mdp, loader),
+        _welfare(config.welfare, mdp, loader),
+        loader.function(shared.name, shared.parameters) if shared else None,
+        [_constraint(entry, mdp) for entry in config.constraints],
+    )
+
+
+def utility(choices: list[schema.Utility], mdp: TeamMDP, loader: code.Loader) -> Any:
+    """One utility for all teams, or a list with one for each."""
+    named: dict[int, Any] = {}
+    unnamed = []
+    for choice in choices:
+        made = _utility(choice, mdp, loader)
+        if choice.team is None:
+            unnamed.append(made)
+        elif (team := team_index(mdp, choice.team)) in named:
+            raise InputError(f"utility: team {choice.team!r} is given two utilities.")
+        else:
+            named[team] = made
+    if not named and len(unnamed) in (1, mdp.n_teams):
+        return unnamed[0] if len(unnamed) == 1 else unnamed
+    if len(unnamed) > 1:
+        raise InputError(
+            f"utility lists {len(choices)} entries for {mdp.n_teams} team(s). List one for each "
+            "team, or say `team: NAME` in each entry but one, which serves the other teams."
+        )
+    missing = [name for i, name in enumerate(mdp.team_names) if i not in named]
+    if missing and not unnamed:
+        raise InputError(
+            f"utility: team {missing[0]!r} has none. Add an entry without `team` for the rest."
+        )
+    return [named[i] if i in named else unnamed[0] for i in range(mdp.n_teams)]
+
+
+def solver(choice: schema.Solver) -> Any:
+    """The solver's name, or with parameters a solver object."""
+    if not choice.parameters:
+        return choice.name
+    if choice.name == "pmm":
+        raise InputError(f"pmm takes no parameters, but {min(choice.parameters)} is given.")
+    from teamrl.saddle.driver import METHODS
+
+    default: Any = METHODS[choice.name]
+    return _make(choice.name, type(default), vars(default) | choice.parameters)
+
+
+def team_index(mdp: TeamMDP, name: object) -> int:
+    names = [str(team) for team in mdp.team_names]
+    if str(name) not in names:
+        raise unknown("team", name, names)
+    return names.index(str(name))
+
+
+def _make(title: str, kind: Any, parameters: dict[str, Any]) -> Any:
+    arguments = code.arguments(title, kind, parameters)
+    try:
+        return kind(**arguments)
+    except (TypeError, ValueError, OverflowError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{title} cannot take {parameters!r:.200}: {error}.") from None
+
+
+def _utility(choice: schema.Utility, mdp: TeamMDP, loader: code.Loader) -> Any:
+    parameters = choice.parameters
+    if choice.is_code:
+        return loader.function(choice.name, parameters)
+    if choice.name == "imitation" and "target" in parameters:
+        parameters["target"] = _table(parameters["target"], "occupancy", mdp)
+    return _make(choice.name, getattr(utilities, schema.UTILITIES[choice.name]), parameters)
+
+
+def _welfare(choice: schema.Welfare, mdp: TeamMDP, loader: code.Loader) -> Any:
+    parameters = choice.parameters
+    if choice.is_code:
+        made = loader.function(choice.name, parameters, supplied=1)
+        if not isinstance(made, welfare.Welfare):
+            raise InputError(f"{choice.name} must be a subclass of teamrl.welfare.Welfare.")
+        return made
+    if choice.name == "utilitarian" and isinstance(by_name := parameters.get("weights"), dict):
+        weights = {team_index(mdp, name): weight for name, weight in by_name.items()}
+        parameters["weights"] = [weights.get(i, 1.0) for i in range(mdp.n_teams)]
+    return _make(choice.name, getattr(welfare, schema.WELFARES[choice.name]), parameters)
+
+
+def _constraint(entry: schema.Constraint, mdp: TeamMDP) -> Any:
+    if entry.floor:
+        team = mdp.team_names[team_index(mdp, entry.floor.team)]
+        return constraints.Floor(team, entry.floor.at_least)
+    assert entry.budget
+    cost = _table(entry.budget.cost, "cost", mdp)
+    return constraints.Budget(cost, entry.budget.limit, entry.budget.name)
+
+
+def _table(given: Any, column: str, mdp: TeamMDP) -> np.ndarray:
+    """An (S, A) array from a file, or from a row of numbers for each state."""
+    if isinstance(given, str):
+        return pairs.read(Path(given), column, mdp)
+    try:
+        table = np.array(given, float)
+    except (TypeError, ValueError, OverflowError):
+        table = np.empty(0)
+    if table.shape != mdp.rewards.shape or not np.isfinite(table).all():
+        raise InputError(
+            f"The {column} must be a file with the columns state, action and {column}, or "
+            f"{mdp.n_states} rows (the states) of {mdp.n_actions} numbers (the actions)."
+        )
+    return table

@@ -1,0 +1,288 @@
+"""What a config may say. Checking it needs no model and runs none of the user's code."""
+
+import os
+import re
+from collections.abc import Iterable
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import pydantic
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from teamrl.config.words import Word, located, typed
+from teamrl.envs.sources import BUILT_IN
+from teamrl.errors import InputError, unknown
+
+FORMAT_VERSION = 1
+
+# Each name with the class that it stands for.
+UTILITIES = {
+    "linear": "Linear",
+    "mean-variance": "MeanVariance",
+    "entropy": "Entropy",
+    "imitation": "Imitation",
+}
+WELFARES = {
+    "max-min": "MaxMin",
+    "leximin": "Leximin",
+    "utilitarian": "Utilitarian",
+    "gini": "Gini",
+    "nash": "Nash",
+    "alpha-fair": "AlphaFair",
+}
+SOLVERS = ("pmm", "egmm", "ssg-admm", "ssg-admm-l", "seg-admm", "seg-admm-l")
+
+
+def squeeze(name: object) -> str:
+    """The same for `MaxMin`, `max_min` and `max-min`."""
+    return re.sub(r"[-_ ]", "", str(name)).lower()
+
+
+def _canonical(kind: str, name: Any, choices: Iterable[str], code: bool = False) -> Any:
+    if not isinstance(name, str):
+        return name
+    file, _, function = name.rpartition(":")
+    if code and file.lower().endswith(".py"):
+        return f"{located(Word(file, folder=getattr(name, 'folder', Word('').folder)))}:{function}"
+    if code and name.lower().endswith(".py"):
+        raise ValueError(f"name the function too, as in {name}:my_utility")
+    for choice in choices:
+        if squeeze(choice) == squeeze(name):
+            return choice
+    raise unknown(kind, str(name), [*choices, *["file.py:function"] * code])
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"[-+]?\d+,\d+", value):
+        raise ValueError(f"{value!r} is not a number here: use a decimal point and no commas")
+    return value
+
+
+def _whole(value: Any) -> Any:
+    return typed(Word(value)) if isinstance(value, str) and "e" in value.lower() else value
+
+
+def _file_or_values(value: Any) -> Any:
+    return located(value) if isinstance(value, str) else typed(value)
+
+
+def _teams(value: Any) -> Any:
+    if isinstance(value, list):
+        numbers = typed(value)
+        exact = all(
+            type(number) is int and str(number) == str(text)
+            for number, text in zip(numbers, value, strict=True)
+        )
+        return numbers if exact else [str(v) if isinstance(v, str) else v for v in value]
+    if isinstance(value, dict):
+        raise ValueError("give a number, auto, attr:NAME, a file, or a list with a team per state")
+    if not isinstance(value, str):
+        return value
+    if re.fullmatch(r"[-+]?[0-9]{1,18}", value):
+        return int(value)
+    return str(value) if value == "auto" or value.startswith("attr:") else located(value)
+
+
+def _source(name: Any) -> Any:
+    if isinstance(name, str) and (name in BUILT_IN or name.startswith("gym:")):
+        return str(name)
+    path = located(name)
+    if isinstance(name, str) and re.fullmatch(r"[\w-]+", name) and not os.path.exists(path):
+        raise unknown("environment", str(name), [*BUILT_IN, "gym:ID", "a file"])
+    return path
+
+
+Real = Annotated[float, BeforeValidator(_number), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
+Data = Annotated[Any, BeforeValidator(_file_or_values)]
+
+
+class _Closed(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            raise ValueError(f"expected the keys {', '.join(cls.model_fields)}")
+        check_keys(given, cls.model_fields)
+        return {key: value for key, value in given.items() if value is not None}
+
+
+class Choice(BaseModel):
+    """Something named, with parameters: `name`, or `{name: ..., parameter: ...}`."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+    files: ClassVar[tuple[str, ...]] = ()  # the parameters in which text is a path
+
+    name: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _parameters(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return {"name": given}
+        return {
+            str(key): value if key in cls.model_fields else cls._parameter(given, key)
+            for key, value in given.items()
+        }
+
+    @classmethod
+    def _parameter(cls, given: dict[str, Any], key: str) -> Any:
+        return _file_or_values(given[key]) if key in cls.files else typed(given[key])
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    @property
+    def is_code(self) -> bool:
+        return ".py:" in self.name.lower()
+
+
+class Env(Choice):
+    files = ("rewards",)
+
+    name: Annotated[str, BeforeValidator(_source)]
+    teams: Annotated[Any, BeforeValidator(_teams)] = None
+    discount: Real | None = None
+    initial: Data = None
+    dynamics: Literal["random", "route"] | None = None
+    directed: bool | None = None
+    seed: Whole | None = None
+
+
+class Utility(Choice):
+    name: Annotated[str, BeforeValidator(lambda n: _canonical("utility", n, UTILITIES, code=True))]
+    team: str | None = None
+
+    @classmethod
+    def _parameter(cls, given: dict[str, Any], key: str) -> Any:
+        if key == "target" and squeeze(given.get("name")) == "imitation":
+            return _file_or_values(given[key])
+        return typed(given[key])
+
+
+class Shared(Choice):
+    name: Annotated[str, BeforeValidator(lambda n: _canonical("shared utility", n, (), code=True))]
+
+
+class Welfare(Choice):
+    name: Annotated[str, BeforeValidator(lambda n: _canonical("welfare", n, WELFARES, code=True))]
+
+
+class Solver(Choice):
+    name: Annotated[str, BeforeValidator(lambda n: _canonical("solver", n, SOLVERS))]
+
+
+class Budget(_Closed):
+    cost: Data
+    limit: Real
+    name: str | None = None
+
+
+class Floor(_Closed):
+    team: str
+    at_least: Real
+
+
+class Constraint(_Closed):
+    budget: Budget | None = None
+    floor: Floor | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.budget is None) == (self.floor is None):
+            raise ValueError(
+                "write each constraint as `- budget: {cost: FILE, limit: L}` or "
+                "`- floor: {team: NAME, at_least: U}`"
+            )
+        return self
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+class Config(_Closed):
+    """A whole run. Paths in it are absolute."""
+
+    format_version: Whole = FORMAT_VERSION
+    env: Env
+    utility: Annotated[list[Utility], BeforeValidator(_listed), Field(min_length=1)]
+    welfare: Welfare = Welfare(name="max-min")
+    shared: Shared | None = None
+    constraints: Annotated[list[Constraint], BeforeValidator(_listed)] = []
+    solver: Solver = Solver(name="pmm")
+    tol: Annotated[Real, Field(gt=0)] = 1e-6
+    max_iterations: Whole | None = None
+    time_limit: Annotated[Real, Field(ge=0)] | None = None
+    device: str = "cpu"
+    checkpoint_seconds: Annotated[Real, Field(ge=0)] = 10.0
+    out: Annotated[str, BeforeValidator(located)] | None = None
+    # In a run folder, the environment from which model.npz was made. It is only a record.
+    origin: Annotated[dict[str, Any], BeforeValidator(typed)] | None = None
+
+    def code(self) -> list[str]:
+        """The user's functions that training would run, each as `file.py:function`."""
+        choices = [*self.utility, self.welfare, self.shared]
+        return [choice.name for choice in choices if choice and choice.is_code]
+
+    def settings(self) -> dict[str, Any]:
+        """Plain values from which `validate` gives this config again."""
+        plain = self.model_dump()
+        plain["env"] = self.env.model_dump(exclude_none=True) | self.env.parameters
+        plain["constraints"] = [entry.model_dump(exclude_none=True) for entry in self.constraints]
+        for utility in plain["utility"]:
+            if utility["team"] is None:
+                del utility["team"]
+        if len(self.utility) == 1:
+            plain["utility"] = plain["utility"][0]
+        return plain
+
+
+def check_keys(given: dict[str, Any], known: Iterable[str]) -> None:
+    """Refuse a key that is not among `known`, naming its place and the nearest one."""
+    for key in given:
+        if key not in known:
+            place = getattr(key, "place", "")
+            raise InputError(f"{place}: " * bool(place) + str(unknown("key", str(key), known)))
+
+
+def validate(settings: dict[str, Any]) -> Config:
+    """`settings` as a `Config`, or an error that names each wrong setting and its place."""
+    version = settings.get("format_version") or FORMAT_VERSION
+    if str(version) != str(FORMAT_VERSION):
+        raise InputError(
+            f"{getattr(version, 'place', 'The config')}: format_version is {version}, but this "
+            f"teamrl reads {FORMAT_VERSION}. Upgrade teamrl."
+        )
+    try:
+        return Config.model_validate(settings)
+    except pydantic.ValidationError as failure:
+        problems = [_explain(error, settings) for error in failure.errors()[:10]]
+        raise InputError("\n".join(problems)) from None
+
+
+def _explain(error: Any, settings: Any) -> str:
+    place, path = "", []
+    for step in error["loc"]:
+        if isinstance(settings, dict) and isinstance(step, str):
+            key = next((key for key in settings if key == step), step)
+            settings, place = settings.get(step), getattr(key, "place", "") or place
+            path.append(step)
+        elif isinstance(settings, list) and isinstance(step, int):
+            settings = settings[step]
+            path.append(str(step))
+        place = getattr(settings, "place", "") or place
+    if error["type"] == "value_error":
+        problem = str(error["ctx"]["error"])
+        if isinstance(error["ctx"]["error"], InputError):  # a whole sentence already
+            return problem if not place or problem[:7] != "Unknown" else f"{place}: {problem}"
+        problem = f": {problem}"
+    elif error["type"] == "missing":
+        problem = " is missing"
+    else:
+        rule = error["msg"].split(", unable")[0].split(", got")[0].removeprefix("Input")
+        rule = rule.replace("a valid string", "a name").replace("a valid boolean", "true or false")
+        problem = f"{rule if rule[0] == ' ' else ': ' + rule}, not {error['input']!r:.60}"
+    return f"{place}: " * bool(place) + f"{'.'.join(path)}{problem}."

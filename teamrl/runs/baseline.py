@@ -1,0 +1,48 @@
+"""What the teams would get if only the total reward counted: the price of fairness."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from teamrl.api import solve
+from teamrl.model import TeamMDP
+from teamrl.policies import evaluate
+from teamrl.result import Result
+from teamrl.status import Status
+
+_LEAST_SECONDS = 10.0
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The plain optimum's team utilities and total reward, and the trained policy's total."""
+
+    team_utilities: np.ndarray
+    total: float
+    trained_total: float
+    certified: bool
+
+    def __str__(self) -> str:
+        best = "the most possible" if self.certified else "the most found, not certified"
+        lost = max(self.total - self.trained_total, 0)
+        share = f"{lost / abs(self.total):.1%}" if self.total else f"{lost:.3g}"
+        return (
+            f"Price of fairness: {share} of the total reward "
+            f"({self.trained_total:.6g}, against {self.total:.6g}, {best})"
+        )
+
+
+def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Baseline:
+    """Solved as one team, whatever their number, and given about as long as the run took."""
+    together = mdp.replace(teams=np.zeros(mdp.n_states, np.int64))
+    seconds = max(result.seconds, _LEAST_SECONDS)
+    plain = solve(together, warm_start=result.policy, time_limit=seconds, device=device)
+    if plain.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return Baseline(
+        evaluate(mdp, plain.policy, utility).team_utilities.detach().cpu().numpy(),
+        plain.value,
+        float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards)),
+        plain.status == Status.OPTIMAL,
+    )

@@ -1,0 +1,77 @@
+"""Digests of all that decides a run's answer, by which a resumed run is known to be the same."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from teamrl.config.code import source_file
+from teamrl.config.schema import Config
+from teamrl.errors import InputError
+from teamrl.model import TeamMDP
+
+Fingerprint = dict[str, str]
+Slot = tuple[dict[str, Any], str]
+
+
+def of_model(mdp: TeamMDP) -> str:
+    digest, matrix = hashlib.sha256(), mdp.transitions
+    index = np.int32 if mdp.n_states < 2**31 else np.int64
+    for array in (
+        *(matrix.data, matrix.indices.astype(index, copy=False), matrix.indptr.astype(np.int64)),
+        *(mdp.rewards, mdp.initial, mdp.terminal, mdp.teams.astype(np.int64)),
+    ):
+        digest.update(np.ascontiguousarray(array).data)
+    for names in (mdp.state_names, mdp.action_names, mdp.team_names, [mdp.discount]):
+        digest.update("\0".join(map(str, names)).encode(errors="replace") + b"\1")
+    return digest.hexdigest()[:32]
+
+
+def data_files(settings: dict[str, Any]) -> list[Slot]:
+    """Where in `Config.settings()` a table of costs or targets is named."""
+    slots = [(entry, "target") for entry in _utilities(settings) if entry["name"] == "imitation"]
+    slots += [(entry["budget"], "cost") for entry in settings["constraints"] if "budget" in entry]
+    return [(holder, key) for holder, key in slots if isinstance(holder.get(key), str)]
+
+
+def of_run(config: Config, mdp: TeamMDP) -> Fingerprint:
+    """Files count by their content, so that they may move. Limits and the device do not count."""
+    settings, code = config.settings(), config.code()
+    for holder, key in data_files(settings):
+        holder[key] = _digest(Path(holder[key]).read_bytes())
+    for entry in [*_utilities(settings), settings["welfare"], settings["shared"]]:
+        if entry and (name := entry["name"]) in code:
+            entry["name"] = [_digest(source_file(name).read_bytes()), name.rpartition(":")[2]]
+    parts = ("utility", "welfare", "shared", "constraints", "solver", "tol")
+    return {"model": of_model(mdp)} | {
+        part: _digest(json.dumps(_real(settings[part]), sort_keys=True).encode()) for part in parts
+    }
+
+
+def check_same(saved: Any, current: Fingerprint, folder: Path) -> None:
+    saved = saved if isinstance(saved, dict) else {}
+    if changed := [part for part, digest in current.items() if saved.get(part) != digest]:
+        raise InputError(
+            f"Cannot resume {folder}: the {' and '.join(changed)} changed since that run began. "
+            "Restore its settings (see its config.yaml), or start again with --overwrite or "
+            "another --out."
+        )
+
+
+def _utilities(settings: dict[str, Any]) -> list[dict[str, Any]]:
+    return settings["utility"] if isinstance(settings["utility"], list) else [settings["utility"]]
+
+
+def _real(value: Any) -> Any:
+    """`beta: 1` and `--beta 1.0` are one setting."""
+    if isinstance(value, dict):
+        return {key: _real(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_real(entry) for entry in value]
+    return float(value) if type(value) is int else value
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]

@@ -1,0 +1,47 @@
+"""What all of a run's pictures share. None uses pyplot, so none needs a screen."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+import matplotlib.style
+import numpy as np
+from matplotlib.figure import Figure
+
+from teamrl.runs import files
+
+_STYLE = {
+    "text.parse_math": False,  # a name such as $x_ is text
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 11,
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+}
+
+
+@contextmanager
+def picture(path: Path, width: float, height: float) -> Iterator[Figure]:
+    """A figure of this size in inches, saved as a PNG when the block ends."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+        yield figure
+        with files.atomic(path) as file:
+            figure.savefig(file, format="png")
+
+
+def team_colours(count: int) -> np.ndarray:
+    if count <= 10:
+        return matplotlib.colormaps["tab10"](np.arange(count))
+    if count <= 20:
+        return matplotlib.colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count])
+    # Steps of the golden ratio keep neighbouring teams far apart in colour.
+    return matplotlib.colormaps["turbo"](0.05 + 0.9 * (np.arange(count) * 0.618034 % 1))
+
+
+def short(name: object, most: int = 22) -> str:
+    text = " ".join(str(name).split())
+    return text if len(text) <= most else text[: most - 1] + "…"

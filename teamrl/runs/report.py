@@ -1,0 +1,139 @@
+"""report.png: convergence, the teams beside the plain optimum, and the network."""
+
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+
+from teamrl.model import TeamMDP
+from teamrl.result import Result
+from teamrl.runs import layout
+from teamrl.runs.baseline import Baseline
+from teamrl.runs.pictures import picture, short, team_colours
+
+MAX_NODES, MAX_LINKS = 2000, 60_000
+_NAMED_TEAMS, _NAMED_NODES, _LEGEND_TEAMS = 50, 40, 12
+_FAIR, _PLAIN = "This policy", "Plain total-reward optimum"
+
+
+def draw(
+    path: Path, title: str, mdp: TeamMDP, result: Result, baseline: Baseline | None, tol: float
+) -> None:
+    links = _links(mdp)
+    many = _LEGEND_TEAMS < mdp.n_teams <= _NAMED_TEAMS
+    panels = [["gap", "network"], ["teams", "network"]] if links is not None else [["gap", "teams"]]
+    width, height = (14, 7.5 + 2.5 * many) if links is not None else (12, 4.8 + 3.5 * many)
+    with picture(path, width, height) as figure:
+        axes = figure.subplot_mosaic(
+            panels,  # type: ignore[arg-type]
+            width_ratios=[1, 1.4],
+            height_ratios=[1, 1.3 + 1.7 * many][: len(panels)],
+        )
+        heading = (
+            f"{title}\n{result.status}: value {result.value:.8g}, "
+            f"upper bound {result.upper_bound:.8g}"
+        )
+        figure.suptitle(heading, fontsize=12)
+        _convergence(axes["gap"], result, tol)
+        _teams(axes["teams"], mdp, result, baseline)
+        if links is not None:
+            _network(axes["network"], mdp, result, links)
+        notes = [str(baseline)] if baseline else []
+        notes += [textwrap.shorten(f"Note: {notice}", 400) for notice in result.notices[:5]]
+        figure.supxlabel("\n".join(textwrap.fill(note, 12 * width) for note in notes), fontsize=10)
+
+
+def _convergence(axes: Axes, result: Result, tol: float) -> None:
+    stages: dict[str, list[tuple[int, float]]] = {}
+    for record in result.history:
+        if np.isfinite(record.gap):
+            stages.setdefault(record.stage, []).append((record.iteration, max(record.gap, 1e-16)))
+    named = 1 < len(stages) <= 6
+    for stage, points in stages.items():
+        marker = "." if len(points) < 60 else ""
+        axes.plot(*np.array(points).T, marker=marker, label=stage if named else None)
+    axes.axhline(tol, color="0.4", linestyle=":", label=f"tolerance {tol:g}")
+    levels = f", {len(result.levels)} levels" if len(result.levels) > 1 else ""
+    axes.set_title(f"Convergence: {result.solver}, {result.seconds:.3g} s{levels}")
+    axes.set(yscale="log", xlabel="iteration", ylabel="certified gap")
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{gap:.0e}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.legend()
+
+
+def _teams(axes: Axes, mdp: TeamMDP, result: Result, baseline: Baseline | None) -> None:
+    fair, count = result.team_utilities.cpu().numpy(), mdp.n_teams
+    axes.set_title("Each team's utility", pad=22)
+    place = np.arange(count)
+    if count > _NAMED_TEAMS:
+        axes.plot(place + 1, np.sort(fair), label=_FAIR, zorder=3)
+        if baseline:
+            axes.plot(place + 1, np.sort(baseline.team_utilities), color="0.6", label=_PLAIN)
+        axes.set(xlabel="teams, from the worst-off under each policy", ylabel="utility")
+        handles = axes.get_legend_handles_labels()[0]
+    else:
+        order = place if count <= _LEGEND_TEAMS else np.argsort(fair, kind="stable")
+        colours = team_colours(count)[order]
+        series = [(fair, colours)]
+        handles = [Patch(color=colours[0], label=_FAIR + " (in team colours)" * (count > 1))]
+        if baseline:
+            series.append((baseline.team_utilities, np.full((1, 3), 0.8)))
+            handles.append(Patch(color="0.8", label=_PLAIN))
+        for k, (values, colour) in enumerate(series):
+            shown = np.where(np.isfinite(values), values, np.nan)[order]
+            bars = axes.barh(place + 0.4 * k - 0.2 * (len(series) - 1), shown, 0.4, color=colour)
+            if count <= _LEGEND_TEAMS:
+                axes.bar_label(bars, fmt="%.4g", padding=3, fontsize=8)
+        names = [short(mdp.team_names[team]) for team in order]
+        axes.set_yticks(place, names, fontsize=9 if count <= 25 else 7.5)
+        spare = max(3 - count, 0) / 2 + 0.6
+        axes.set(xlabel="utility", ylabel="team", ylim=(count - 1 + spare, -spare))
+        axes.margins(x=0.15)
+    axes.legend(handles=handles, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.99))
+
+
+def _links(mdp: TeamMDP) -> sp.csr_array | None:
+    """Which of the teams' states lead to which, in either direction, unless there are too many."""
+    live = np.flatnonzero(~mdp.terminal)
+    if len(live) > MAX_NODES:
+        return None
+    starts = mdp.transitions.indptr[:: mdp.n_actions].copy()
+    moves = (np.ones(mdp.transitions.nnz, bool), mdp.transitions.indices.copy(), starts)
+    links = sp.csr_array(moves, shape=(mdp.n_states, mdp.n_states))[live][:, live]
+    upper = sp.triu(links + links.T, k=1, format="csr")
+    return None if upper.nnz > MAX_LINKS else sp.csr_array(upper + upper.T)
+
+
+def _network(axes: Axes, mdp: TeamMDP, result: Result, links: sp.csr_array) -> None:
+    live = np.flatnonzero(~mdp.terminal)
+    teams, visits = mdp.teams[live], result.occupancy.sum(1).cpu().numpy()[live].clip(0)
+    places, edges = layout.positions(links, teams), sp.triu(links, format="coo")
+    ends = np.stack([places[edges.row], places[edges.col]], 1)
+    opacity = float(np.clip(12 / np.sqrt(edges.nnz + 1), 0.05, 0.6))
+    axes.add_collection(LineCollection(list(ends), colors="0.5", linewidths=0.6, alpha=opacity))
+    largest = min(900, 40_000 * visits.max() / max(visits.sum(), 1e-300) / 2.5)
+    areas = np.clip(2000 / len(live), 4, 16) + largest * visits / max(visits.max(), 1e-300)
+    order, colours = np.argsort(-areas), team_colours(mdp.n_teams)
+    x, y = places[order].T
+    axes.scatter(x, y, areas[order], colours[teams[order]], edgecolors="w", lw=0.4, zorder=2)
+    if len(live) <= _NAMED_NODES:
+        for state, place, area in zip(live.tolist(), places, areas, strict=True):
+            name, below = short(mdp.state_names[state]), (0, -np.sqrt(area) / 2 - 2)
+            axes.annotate(
+                name, place, below, textcoords="offset points", ha="center", va="top", fontsize=8
+            )
+    if 1 < mdp.n_teams <= _LEGEND_TEAMS:
+        dots = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours]
+        names = [short(name) for name in mdp.team_names]
+        axes.legend(dots, names, ncols=6, loc="upper center", bbox_to_anchor=(0.5, 0))
+    axes.set_title("States, coloured by team and sized by visits")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.margins(0.06)
+    axes.set_axis_off()

@@ -1,0 +1,110 @@
+"""A finished run, read back as a policy. Opening one runs no code that it names."""
+
+import copy
+import os
+import warnings
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from teamrl.config import build, layers
+from teamrl.config.schema import Config
+from teamrl.errors import InputError, Notice, unknown
+from teamrl.model import TeamMDP
+from teamrl.runs import fingerprint, folder, policyfile, records
+
+
+class SavedPolicy:
+    """The policy of a run. docs/runs.md shows it in use.
+
+    `sample` and `probabilities` speak in the user's names, as policy.csv does. Calling the policy
+    maps a state's index to an action's index, as the simulators want. `mdp` is the model, `table`
+    the (S, A) probabilities and `result` the content of result.json.
+    """
+
+    def __init__(
+        self, mdp: TeamMDP, table: np.ndarray, result: dict[str, Any], seed: int | None = None
+    ) -> None:
+        self.mdp, self.table, self.result = mdp, table, result
+        self._rng = np.random.default_rng(seed)
+        self._index = {str(name): state for state, name in enumerate(mdp.state_names)}
+        self._team: int | None = None
+
+    def __repr__(self) -> str:
+        whose = "all teams" if self._team is None else f"team {self.mdp.team_names[self._team]!r}"
+        return f"SavedPolicy({whose}, {len(self.states)} states, {self.result['status']})"
+
+    def __call__(self, observation: Any) -> int:
+        """Sample the index of an action for the state with this index."""
+        if isinstance(observation, str) or not 0 <= observation < self.mdp.n_states:
+            raise InputError(
+                f"{observation!r} is not the index of one of the {self.mdp.n_states} states. "
+                "For a state's name use policy.sample(name)."
+            )
+        return int(self._rng.choice(self.mdp.n_actions, p=self._row(int(observation))))
+
+    @property
+    def states(self) -> list[Any]:
+        """The names of the states in which this policy acts."""
+        own = ~self.mdp.terminal if self._team is None else self.mdp.teams == self._team
+        return [self.mdp.state_names[state] for state in np.flatnonzero(own).tolist()]
+
+    def sample(self, state: Any) -> Any:
+        """Sample an action, by name, for the state with this name."""
+        index = self._find(state)
+        return self.mdp.action_label(index, self(index))
+
+    def probabilities(self, state: Any) -> dict[Any, float]:
+        """The actions that the policy takes in the state with this name, with their chances."""
+        index = self._find(state)
+        row = self._row(index)
+        used = np.flatnonzero(row).tolist()
+        return {self.mdp.action_label(index, action): float(row[action]) for action in used}
+
+    def team(self, name: Any) -> Self:
+        """One team's part, which acts in that team's states and refuses the others."""
+        part = copy.copy(self)
+        part._team = build.team_index(self.mdp, name)
+        part._rng = self._rng.spawn(1)[0]
+        return part
+
+    def _find(self, state: Any) -> int:
+        if str(state) not in self._index:
+            raise unknown("state", state, self._index)
+        return self._index[str(state)]
+
+    def _row(self, state: int) -> np.ndarray:
+        if self._team is not None and self.mdp.teams[state] != self._team:
+            raise InputError(
+                f"State {self.mdp.state_names[state]!r} does not belong to team "
+                f"{self.mdp.team_names[self._team]!r}."
+            )
+        return self.table[state]
+
+
+def load_run(path: str | os.PathLike[str], *, seed: int | None = None) -> SavedPolicy:
+    """The policy in the run folder `path`. `seed` makes its samples repeatable."""
+    return open_run(Path(path), seed)[0]
+
+
+def open_run(path: Path, seed: int | None = None) -> tuple[SavedPolicy, Config]:
+    if not os.path.isfile(path / folder.RESULT):
+        if os.path.isfile(path / folder.CHECKPOINT):
+            raise InputError(
+                f"The run in {path} has no result yet. If it was stopped, finish it with: "
+                f"teamrl train {path / folder.CONFIG} --resume"
+            )
+        missing = f"it has no {folder.RESULT}" if os.path.isdir(path) else "there is no such folder"
+        raise InputError(f"{path} is not a run folder: {missing}.")
+    result = records.read(path / folder.RESULT)
+    config = layers.load(path / folder.CONFIG)
+    mdp = build.model(config.env)
+    if fingerprint.of_model(mdp) != result["fingerprint"]["model"]:
+        warnings.warn(
+            f"The model in {path} is not the one that was trained, so the certificate in "
+            f"{folder.RESULT} does not apply to it.",
+            Notice,
+            stacklevel=3,
+        )
+    return SavedPolicy(mdp, policyfile.read(path / folder.POLICY, mdp), result, seed), config

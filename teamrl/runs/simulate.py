@@ -1,0 +1,70 @@
+"""Monte Carlo returns of a policy, a check that shares nothing with exact evaluation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import stdtrit
+
+from teamrl.model import TeamMDP
+
+CONFIDENCE = 0.95
+_TAIL = 1e-7  # an episode ends once the discount has fallen to this
+_MAX_STEPS = 200_000
+_CELLS = 2**22  # episodes times teams in one batch
+
+
+@dataclass(frozen=True)
+class Returns:
+    """Each team's mean discounted reward, and the half-width of its confidence interval.
+
+    The interval also covers whatever could be earned after `steps`, where episodes are cut off.
+    """
+
+    mean: np.ndarray
+    half_width: np.ndarray
+    steps: int
+
+
+class _Rows:
+    """Draws a column from each of many rows of a sparse matrix of probabilities."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.starts, self.columns = matrix.indptr, matrix.indices
+        self.sums = np.zeros(matrix.nnz + 1)
+        np.cumsum(matrix.data, out=self.sums[1:])
+
+    def draw(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        first, end = self.starts[rows], self.starts[rows + 1]
+        low, high = self.sums[first], self.sums[end]
+        found = np.searchsorted(self.sums, low + rng.random(len(rows)) * (high - low), "right")
+        return self.columns[np.minimum(found, end) - 1].astype(np.int64)
+
+
+def returns(mdp: TeamMDP, policy: np.ndarray, episodes: int, seed: int = 0) -> Returns:
+    """Play at least two `episodes` of an (S, A) `policy` from the model's start distribution."""
+    rng, discount = np.random.default_rng(seed), mdp.discount
+    steps = min(math.ceil(math.log(_TAIL) / math.log(discount)), _MAX_STEPS) if discount else 1
+    start, act = _Rows(sp.csr_array(mdp.initial[None])), _Rows(sp.csr_array(policy))
+    move = _Rows(mdp.transitions)
+    mean, squares = np.zeros(mdp.n_teams), np.zeros(mdp.n_teams)
+    batch = max(1, _CELLS // mdp.n_teams)
+    for done in range(0, episodes, batch):
+        count = min(batch, episodes - done)
+        earned, playing = np.zeros((count, mdp.n_teams)), np.arange(count)
+        states = start.draw(np.zeros(count, np.int64), rng)
+        for step in range(steps):
+            live = ~mdp.terminal[states]
+            playing, states = playing[live], states[live]
+            if not len(playing):
+                break
+            actions = act.draw(states, rng)
+            earned[playing, mdp.teams[states]] += discount**step * mdp.rewards[states, actions]
+            states = move.draw(states * mdp.n_actions + actions, rng)
+        shift = earned.mean(0) - mean  # Chan's update of the mean and the squared deviations
+        squares += count * earned.var(0) + shift**2 * done * count / (done + count)
+        mean += shift * count / (done + count)
+    error = np.sqrt(squares / (episodes - 1) / episodes)
+    tail = discount**steps * np.abs(mdp.rewards).max() / (1 - discount)
+    return Returns(mean, stdtrit(episodes - 1, (1 + CONFIDENCE) / 2) * error + tail, steps)
