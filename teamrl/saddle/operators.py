@@ -1,0 +1,92 @@
+"""The constraint matrices A and B, as the solvers see them."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import svds
+from torch import Tensor
+
+from teamrl import sparse
+
+_SMALL = 50_000
+
+
+class Operator(Protocol):
+    """All that EGMM asks of a constraint matrix M. Products run along the last dimension."""
+
+    def apply(self, x: Tensor) -> Tensor:
+        """M x."""
+
+    def adjoint(self, multiplier: Tensor) -> Tensor:
+        """Mᵀ multiplier."""
+
+    def row_sums(self, weights: Tensor) -> Tensor:
+        """|M| weights, or a bound on it."""
+
+    def column_sums(self, weights: Tensor) -> Tensor:
+        """|M|ᵀ weights, or a bound on it."""
+
+
+class Matrix:
+    """An `Operator` that holds its matrix: dense if it is small or full, else CSR both ways."""
+
+    def __init__(self, matrix: sp.csr_array, device: torch.device) -> None:
+        self.source, self.device = matrix, device
+        entries = matrix.shape[0] * matrix.shape[1]
+        self._dense = entries <= max(_SMALL, 3 * matrix.nnz)
+        if self._dense:
+            self._forward = torch.from_numpy(matrix.toarray()).to(device)
+            self._backward = self._forward.T
+        else:
+            self._forward = sparse.to_torch(matrix, device)
+            self._backward = sparse.to_torch(matrix.T, device)
+
+    def apply(self, x: Tensor) -> Tensor:
+        if self._dense:
+            return x @ self._backward
+        return _product(self._forward, x)
+
+    def adjoint(self, multiplier: Tensor) -> Tensor:
+        if self._dense:
+            return multiplier @ self._forward
+        return _product(self._backward, multiplier)
+
+    def row_sums(self, weights: Tensor) -> Tensor:
+        return torch.from_numpy(abs(self.source) @ weights.cpu().numpy()).to(self.device)
+
+    def column_sums(self, weights: Tensor) -> Tensor:
+        return torch.from_numpy(abs(self.source).T @ weights.cpu().numpy()).to(self.device)
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """MᵀM, dense: for blocks with few columns only."""
+        return torch.from_numpy((self.source.T @ self.source).toarray()).to(self.device)
+
+    @cached_property
+    def gram_diagonal(self) -> Tensor | None:
+        """The diagonal of MᵀM if it has nothing else, as for a slack or a single column."""
+        if np.diff(self.source.indptr).max(initial=0) > 1:
+            return None
+        return torch.from_numpy(self.source.power(2).sum(0)).to(self.device)
+
+    @cached_property
+    def norm(self) -> float:
+        return spectral_norm(self.source)
+
+
+def spectral_norm(matrix: sp.csr_array) -> float:
+    """‖matrix‖, rounded up by a hundredth where the matrix is large."""
+    if matrix.count_nonzero() == 0:
+        return 0.0
+    if min(matrix.shape) <= 400:
+        gram = matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix
+        return float(np.sqrt(np.linalg.eigvalsh(gram.toarray())[-1]))
+    start = np.random.default_rng(0).normal(size=min(matrix.shape))
+    return 1.01 * float(svds(matrix, k=1, v0=start, tol=0.03, return_singular_vectors=False)[0])
+
+
+def _product(matrix: Tensor, x: Tensor) -> Tensor:
+    return matrix @ x if x.ndim == 1 else (matrix @ x.T.contiguous()).T

@@ -1,0 +1,91 @@
+"""Adaptive restarts, and the rebalancing of the weights that goes with them.
+
+The rules are those of PDLP (Applegate et al., 2021), with four groups of variables for its two
+and the length of a proximal gradient step as the measure of progress.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from teamrl.saddle.problem import Problem
+from teamrl.saddle.state import State
+
+PERIOD = 20
+_SLOWEST = 10.0
+_SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36
+_LARGEST_CHANGE, _STRAIGHT, _RELEASE = math.log(30), 0.2, 1.0
+
+
+def steps(problem: Problem, state: State, z: Tensor, length: float) -> Tensor:
+    """The inverse of the diagonal proximal matrix at z."""
+    step = length / state.metric(problem)
+    if problem.coupling is not None and problem.coupling.curvature is not None:
+        point, along_x = problem.split(z), problem.split(step).x
+        along_x.div_(1 + along_x * problem.curvature(point.x, point.y))
+    return step
+
+
+def residual(problem: Problem, state: State, z: Tensor) -> float:
+    """How far one proximal gradient step moves z, for each unit of step. It is 0 at a solution."""
+    step = steps(problem, state, z, state.step)
+    change = problem.descend(z, problem.field(z), step) - z
+    return math.sqrt(problem.total(change**2 / step) / state.step)
+
+
+def better_point(problem: Problem, state: State) -> tuple[Tensor, float]:
+    """The average or the last iterate, whichever has the smaller residual, and that residual."""
+    pairs = [(z, residual(problem, state, z)) for z in (state.average, state.point)]
+    return min(pairs, key=lambda pair: pair[1])
+
+
+def restart_if_due(problem: Problem, state: State, rebalance: bool = True) -> bool:
+    """Begin a new average if the residual has fallen enough, or the old one has grown too long."""
+    age = state.iteration - state.restarted_at
+    if age % PERIOD:
+        return False
+    point, now = better_point(problem, state)
+    stalled = state.last_residual < now <= _NECESSARY * state.anchor_residual
+    state.last_residual = now
+    fallen = now <= _SUFFICIENT * state.anchor_residual
+    if not (fallen or stalled or age >= _ARTIFICIAL * state.iteration):
+        return False
+    if rebalance:
+        state.weights = _rebalanced(problem, state, point)
+        quicken_multipliers(problem, state)
+    state.point = state.anchor = point
+    state.drift, state.mass = torch.zeros_like(point), 0.0
+    state.restarted_at = state.iteration
+    state.anchor_residual, state.last_residual = residual(problem, state, point), math.inf
+    return True
+
+
+def quicken_multipliers(problem: Problem, state: State) -> None:
+    """Lower σ_λ to _SLOWEST·‖A‖²/σ_x, and σ_μ likewise: any more makes no step safer."""
+    weights = state.weights.clone()
+    sides = (problem.x, 0, state.lipschitz_xx), (problem.y, 2, 0.0)
+    for side, group, curvature in sides:
+        if norm := (1.0 if state.scaled else side.norm):
+            sigma = float(weights[group]) / state.step + curvature
+            weights[group + 1].clamp_(max=_SLOWEST * norm**2 / sigma * state.step)
+    state.weights = weights
+    state.cache.clear()
+
+
+def _rebalanced(problem: Problem, state: State, point: Tensor) -> Tensor:
+    """Weights halfway, in logarithms, to those under which all groups moved equally far."""
+    metric = state.metric(problem)
+    last, mean = state.point - state.anchor, state.average - state.anchor
+    vectors = torch.stack([point - state.anchor, point, last, last - 2 * mean])
+    moved, size, reach, bend = problem.totals(vectors**2 * metric).T
+    # A group that stood still, as y does in a corner of its set, says nothing about its weight.
+    telling = moved > 1e-26 * size
+    if telling.sum() < 2 or not moved.isfinite().all():
+        return state.weights
+    change = (moved[telling].log().mean() - moved.log()) / 2
+    # A group that went straight on at one speed was held back by its weight. Raising that weight
+    # because the group moved little would end by freezing it.
+    change = torch.where(bend < _STRAIGHT**2 * reach, change.clamp(max=0) - _RELEASE, change)
+    change = torch.where(telling, change - change[telling].mean(), 0.0)
+    return state.weights * change.clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE).exp()
