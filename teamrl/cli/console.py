@@ -1,8 +1,10 @@
 """The terminal: what goes to which stream, signals, and the exit status."""
 
+import math
 import signal
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
@@ -12,6 +14,7 @@ from teamrl.errors import Notice
 from teamrl.status import Status
 
 BAD_INPUT, NOT_OPTIMAL, INTERRUPTED = 2, 3, 130
+_GRACE_SECONDS = 5
 
 
 def exit_status(status: str) -> int:
@@ -19,7 +22,7 @@ def exit_status(status: str) -> int:
 
 
 class Console:
-    """Only results reach standard output; inside `with`, other prints go to standard error."""
+    """Only results reach standard output; while `capturing`, other prints go to standard error."""
 
     def __init__(self, quiet: bool) -> None:
         self.quiet = quiet
@@ -74,8 +77,19 @@ def _handling(handler: Callable[[int, Any], Any], *numbers: int) -> Iterator[Non
 
 
 def stoppable() -> AbstractContextManager[None]:
-    """A scheduler's SIGTERM stops a run as Ctrl-C does."""
-    return _handling(signal.default_int_handler, signal.SIGINT, signal.SIGTERM)
+    """A scheduler's SIGTERM stops a run as Ctrl-C does.
+
+    Wrappers such as `timeout` send a signal twice, and the second must not break off the saving.
+    """
+    last = -math.inf
+
+    def stop(*_: Any) -> None:
+        nonlocal last
+        if time.monotonic() - last > _GRACE_SECONDS:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    return _handling(stop, signal.SIGINT, signal.SIGTERM)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from teamrl.config.words import Word, located, typed
 from teamrl.envs.sources import BUILT_IN
 from teamrl.errors import InputError, unknown
+from teamrl.solvers import NAMES as SOLVERS
 
 FORMAT_VERSION = 1
 
@@ -29,7 +30,6 @@ WELFARES = {
     "nash": "Nash",
     "alpha-fair": "AlphaFair",
 }
-SOLVERS = ("pmm", "egmm", "ssg-admm", "ssg-admm-l", "seg-admm", "seg-admm-l")
 
 
 def squeeze(name: object) -> str:
@@ -213,8 +213,8 @@ class Config(_Closed):
     shared: Shared | None = None
     constraints: Annotated[list[Constraint], BeforeValidator(_listed)] = []
     solver: Solver = Solver(name="pmm")
-    tol: Annotated[Real, Field(gt=0)] = 1e-6
-    max_iterations: Whole | None = None
+    tol: Annotated[Real, Field(gt=0, lt=1)] = 1e-6
+    max_iterations: Annotated[Whole, Field(gt=0)] | None = None
     time_limit: Annotated[Real, Field(ge=0)] | None = None
     device: str = "cpu"
     checkpoint_seconds: Annotated[Real, Field(ge=0)] = 10.0

@@ -119,7 +119,7 @@ def test_ready_environments_load(path):
         ("--teams 1000", "1000"),
         ("--set tol", "key=value"),
         ("--set env.sates=9", "'states'"),
-        ("--set env.states=1e13", "memory"),
+        ("--env grid --set env.rows=1e7", "memory"),
         ("--resume --overwrite", "not both"),
         ("--fast", "--fast"),
     ],

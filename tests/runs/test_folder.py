@@ -156,7 +156,10 @@ def test_a_signal_saves_the_best_policy_even_if_it_comes_again(number, monkeypat
     def due(_):
         asked.append(1)
         if len(asked) == 4:
-            signal.raise_signal(number)
+            try:
+                signal.raise_signal(number)
+            finally:
+                patch.setattr(CheckpointFile, "save", lambda *_: signal.raise_signal(number))
 
     with monkeypatch.context() as patch:
         patch.setattr(CheckpointFile, "due", due)
