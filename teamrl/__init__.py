@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from teamrl.errors import InputError, Notice
 
 if TYPE_CHECKING:
-    from teamrl import constraints, envs, saddle, solvers, utilities, welfare
+    from teamrl import constraints, envs, saddle, utilities, welfare
     from teamrl.api import solve
     from teamrl.model import TeamMDP
     from teamrl.policies import evaluate, recover_policy
@@ -29,7 +29,6 @@ __all__ = [
     "recover_policy",
     "saddle",
     "solve",
-    "solvers",
     "utilities",
     "welfare",
 ]

@@ -1,0 +1,168 @@
+"""`solve`: check the arguments, run the stages, and put the result in the user's terms."""
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from teamrl import arrays, solvers
+from teamrl.certificate import GAP_FLOOR, relative_gap, unevaluated
+from teamrl.checkpoint import Store
+from teamrl.constraints import Budget, Floor
+from teamrl.driver import Driver
+from teamrl.errors import InputError
+from teamrl.model import TeamMDP
+from teamrl.policies import flat_policy, policy_table, require_model
+from teamrl.problem import Problem
+from teamrl.result import Callback, Result
+from teamrl.space import Space
+from teamrl.stages import Conclusion, pursue
+from teamrl.status import Status
+from teamrl.utilities.functions import Functions
+from teamrl.welfare import Leximin, MaxMin, Welfare
+
+ADVICE = {
+    Status.OPTIMAL: "The policy is proven to be within the tolerance of the best.",
+    Status.ITERATION_LIMIT: "Stopped at the iteration limit; raise it, or loosen the tolerance.",
+    Status.TIME_LIMIT: "Stopped at the time limit; raise it, or loosen the tolerance.",
+    Status.INTERRUPTED: "Interrupted. This is the best policy so far, and its bounds hold.",
+}
+
+
+def solve(
+    mdp: TeamMDP,
+    utility: Any = None,
+    welfare: Welfare | None = None,
+    *,
+    constraints: Sequence[Budget | Floor] = (),
+    shared: Any = None,
+    solver: Any = "pmm",
+    tol: float = 1e-6,
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    warm_start: Any = None,
+    device: Any = "cpu",
+    progress: bool = False,
+    callback: Callback | None = None,
+    checkpoints: Store | None = None,
+) -> Result:
+    """Find the policy with the highest welfare, and prove how near to the best it is.
+
+    `utility` (default `Linear()`) is one concave function `f(mu, reward)` or a list with one for
+    each team, and `welfare` (default `MaxMin()`) combines their values. `shared` is a concave
+    function of the whole occupancy that is added to the welfare. `warm_start` is a `Result` or a
+    policy. `callback` gets each new row of the history. Ctrl-C returns the best result so far.
+    docs/python.md has the details.
+    """
+    began = time.perf_counter()
+    welfare = MaxMin() if welfare is None else welfare
+    constraints = [constraints] if isinstance(constraints, Budget | Floor) else list(constraints)
+    _check_arguments(welfare, tol, max_iterations, time_limit)
+    method = solvers.named(solver)
+    method.accept(welfare, constraints)
+    # Autograd is used only inside users' functions, and must work there whatever the caller set.
+    with torch.inference_mode(False), torch.enable_grad():
+        space = Space(require_model(mdp), device)
+        problem = Problem(space, utility, shared, constraints)
+        welfare._check(space.n_teams, problem.size)
+        problem.examine()
+        earlier = warm_start if isinstance(warm_start, Result) else None
+        given = warm_start if earlier is None else earlier.policy
+        policy = space.pairs.uniform() if given is None else flat_policy(space, given)
+        driver = Driver(
+            problem,
+            method,
+            unevaluated(problem, policy),
+            max_iterations=max_iterations,
+            time_limit=time_limit,
+            progress=progress,
+            callback=callback,
+            checkpoints=checkpoints,
+            began=began,
+            shares=None if earlier is None else earlier.team_weights.cpu().numpy(),
+            warm=given is not None,
+        )
+        return _result(driver, pursue(driver, welfare, tol), tol)
+
+
+def _check_arguments(welfare: Any, tol: Any, max_iterations: Any, time_limit: Any) -> None:
+    if not isinstance(welfare, Welfare):
+        raise InputError(
+            f"welfare must be an instance of a class in teamrl.welfare, such as MaxMin(), or of "
+            f"your own subclass of Welfare, not {welfare!r:.60}."
+        )
+    if not 0 < arrays.real(tol, "tol") < 1:
+        raise InputError(f"tol is a relative gap and must lie between 0 and 1, but is {tol}.")
+    if max_iterations is not None and arrays.real(max_iterations, "max_iterations") < 1:
+        raise InputError(f"max_iterations must be at least 1, but is {max_iterations}.")
+    if time_limit not in (None, math.inf) and arrays.real(time_limit, "time_limit") < 0:
+        raise InputError(f"time_limit is in seconds and must not be negative: {time_limit}.")
+
+
+def _result(driver: Driver, end: Conclusion, tol: float) -> Result:
+    problem, space = driver.problem, driver.problem.space
+    values = driver.exact_values(end.goal)
+    outcome, violation = driver.outcome, problem.limits.violation(values)
+    feasible = violation <= tol and end.status != Status.INFEASIBLE
+    value = end.goal.value(values) if feasible else -math.inf
+    gap = relative_gap(value, end.upper, problem.size)
+    status, message = end.status, end.message or ADVICE[end.status]
+    own = isinstance(problem.utility, Functions) or problem.shared is not None
+    if gap < -max(tol, 1e-9) and not problem.constraint_names:
+        raise InputError(
+            f"The objective is not concave: a policy achieves {value:.9g}, above the bound of "
+            f"{end.upper:.9g} that its tangents give."
+        )
+    if status == Status.ITERATION_LIMIT and own:
+        message += (
+            " If a utility has kinks (abs, min, max, relu), the gap may never close, although "
+            "both bounds hold: smooth the kink, as with softplus or logsumexp."
+        )
+    return Result(
+        policy=policy_table(space, outcome.policy),
+        occupancy=space.table(space.pairs.spread(outcome.visits) * outcome.policy),
+        team_names=list(space.mdp.team_names),
+        team_utilities=space.tensor(values[: space.n_teams]),
+        team_weights=space.tensor(end.prices.shares),
+        value=value,
+        # A policy can pass the bound by rounding, or by using the tolerance on a constraint.
+        upper_bound=max(end.upper, value),
+        gap=max(gap, 0.0),
+        status=status,
+        message=message,
+        solver=driver.solver.name,
+        iterations=driver.iterations,
+        seconds=driver.seconds,
+        shadow_prices=space.tensor(end.prices.shadow * problem.price_units),
+        violation=violation,
+        constraints=problem.constraint_names,
+        levels=end.levels,
+        history=driver.history,
+        notices=space.mdp.notices + _bottleneck(problem, end, values),
+        ranks=space.ranks.count,
+    )
+
+
+def _bottleneck(problem: Problem, end: Conclusion, values: np.ndarray) -> list[str]:
+    """Say so when a few teams fix the max-min and leave the others' utilities to chance."""
+    space, welfare = problem.space, end.goal.welfare
+    if not isinstance(welfare, MaxMin) or isinstance(welfare, Leximin) or space.n_teams == 1:
+        return []
+    utilities, shares = values[: space.n_teams], end.prices.shares
+    unreached = space.total(space.team_sums(space.member)).cpu().numpy() == 0
+    holding = unreached & (utilities <= utilities.min() + GAP_FLOOR * abs(utilities.min()))
+    cause = "cannot be reached from the start and " if holding.any() else ""
+    if not cause:
+        holding = shares > 1e-4 * shares.max()
+        if end.status != Status.OPTIMAL or holding.all():
+            return []
+    names = [repr(space.mdp.team_names[i]) for i in np.flatnonzero(holding)]
+    listed = ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
+    subject, verb = (f"Team {listed}", "holds") if len(names) == 1 else (f"Teams {listed}", "hold")
+    return [
+        f"{subject} {cause}{verb} the max-min at {utilities.min():.6g}, so the other teams may "
+        "get less than they could. Leximin (--welfare leximin) raises them too."
+    ]

@@ -1,0 +1,194 @@
+"""The one loop: limits, checks of the certificate, progress, Ctrl-C, history and checkpoints."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from teamrl import checkpoint
+from teamrl.certificate import Certificate, Outcome, Verdict
+from teamrl.goal import Goal
+from teamrl.problem import Problem
+from teamrl.result import Callback, Record
+from teamrl.solvers.base import Diverged, Solver, Stalled, Start, Stepper
+from teamrl.status import Status
+
+Enough = Callable[[Certificate], bool]
+
+
+@dataclass
+class Driver:
+    """Runs one solver on a sequence of goals, the *stages*, each from the last one's policy."""
+
+    problem: Problem
+    solver: Solver
+    outcome: Outcome
+    max_iterations: int | None = None
+    time_limit: float | None = None
+    progress: bool = False
+    callback: Callback | None = None
+    checkpoints: checkpoint.Store | None = None
+    began: float = field(default_factory=time.perf_counter)
+    shares: np.ndarray | None = None  # a warm start's team weights
+    warm: bool = False
+
+    def __post_init__(self) -> None:
+        self.iterations, self.history = 0, list[Record]()
+        self._verdicts, self._replay = list[Verdict](), list[Verdict]()
+        self._resumed: checkpoint.Snapshot | None = None
+        arrays = None if self.checkpoints is None else self.checkpoints.load()
+        if arrays is not None:
+            self._resumed = saved = checkpoint.unpack(arrays, self.problem.space)
+            self.iterations, self.history = saved.iterations, saved.history
+            self._replay, self.outcome = saved.verdicts, saved.best
+            self.began -= saved.seconds
+        # A resumed run gets its limits afresh.
+        self._origin = (self.iterations, self.seconds)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    def exact_values(self, goal: Goal) -> np.ndarray:
+        """The outcomes of the policy that the next stage would start from."""
+        certificate = Certificate(self.problem, goal, 0.0, self.outcome)
+        certificate.settle()
+        self.outcome = certificate.best
+        return self.outcome.values
+
+    def stage(self, name: str, goal: Goal, tol: float, enough: Enough | None = None) -> Verdict:
+        """Maximise `goal` until the gap closes, `enough` holds, or something stops the run."""
+        if self._replay:
+            verdict = self._replay.pop(0)
+        else:
+            certificate = Certificate(self.problem, goal, tol, self.outcome)
+            quiet = not self.progress or self.problem.space.ranks.index > 0
+            with _Bar(name, tol, quiet) as bar:
+                verdict = self._run(name, certificate, enough, bar)
+            self.outcome, self.warm, self.shares = certificate.best, True, None
+        self._verdicts.append(verdict)
+        return verdict
+
+    def _run(
+        self, name: str, certificate: Certificate, enough: Enough | None, bar: "_Bar"
+    ) -> Verdict:
+        def done() -> bool:
+            if enough is not None and enough(certificate):
+                certificate.settle()
+                return enough(certificate) or certificate.closed
+            return certificate.closed
+
+        first, stepper, message = self.iterations, None, ""
+        status: Status | None = Status.OPTIMAL
+        try:
+            if enough is not None and self._resumed is None:
+                certificate.settle()
+            if not done():
+                stepper = self._start(certificate)
+                status = self._limit(0) if self.iterations > self._origin[0] else None
+            while stepper is not None and status is None:
+                worth_a_check = stepper.step()
+                self.iterations += 1
+                status = self._limit(self.iterations - first)
+                if worth_a_check or status is not None:
+                    certificate.update(stepper.propose())
+                    status = Status.OPTIMAL if done() else status
+                    self._record(name, certificate, bar)
+                    if self.callback is not None:
+                        self.callback(self.history[-1])
+                if status is None and self.checkpoints and self._agree(self.checkpoints.due()):
+                    self._save(certificate, stepper)
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+        except Stalled as reason:
+            status, message = Status.ITERATION_LIMIT, str(reason)
+        except Diverged as reason:
+            status, message = Status.DIVERGED, str(reason)
+        assert status is not None
+        if status != Status.OPTIMAL:
+            self._save(certificate, None if message else stepper)
+            certificate.conclude()
+            status = Status.OPTIMAL if done() else status
+            self._record(name, certificate, bar)
+        return Verdict(
+            status, message, certificate.best.values, certificate.upper, certificate.prices
+        )
+
+    def _start(self, certificate: Certificate) -> Stepper:
+        prices = certificate.goal.first_prices(certificate.best.values, self.shares)
+        stepper = self.solver.start(Start(certificate, prices, self.warm))
+        saved, self._resumed = self._resumed, None
+        if saved is not None:
+            certificate.upper, certificate.prices = saved.upper, saved.prices
+            if saved.stepper:
+                stepper.restore(saved.stepper)
+        return stepper
+
+    def _limit(self, in_stage: int) -> Status | None:
+        iterations, seconds = self._origin
+        if self.max_iterations is None:
+            if in_stage >= self.solver.default_iterations:
+                return Status.ITERATION_LIMIT
+        elif self.iterations - iterations >= self.max_iterations:
+            return Status.ITERATION_LIMIT
+        if self.time_limit is not None and self._agree(self.seconds - seconds >= self.time_limit):
+            return Status.TIME_LIMIT
+        return None
+
+    def _agree(self, flag: bool) -> bool:
+        """Clocks differ between ranks, so what depends on one is decided together."""
+        space = self.problem.space
+        return flag if space.ranks.count == 1 else bool(space.peak(space.tensor(float(flag))))
+
+    def _record(self, name: str, certificate: Certificate, bar: "_Bar") -> None:
+        value, gap = certificate.value, max(certificate.gap, 0.0)
+        record = Record(
+            self.iterations, self.seconds, value, max(certificate.upper, value), gap, name
+        )
+        if self.history and (self.history[-1].iteration, self.history[-1].stage) == (
+            self.iterations,
+            name,
+        ):
+            self.history.pop()
+        self.history.append(record)
+        bar.show(record)
+
+    def _save(self, certificate: Certificate, stepper: Stepper | None) -> None:
+        if self.checkpoints is None or self._resumed is not None:
+            return
+        snapshot = checkpoint.Snapshot(
+            self.iterations,
+            self.seconds,
+            self.history,
+            self._verdicts,
+            certificate.best,
+            certificate.upper,
+            certificate.prices,
+            {} if stepper is None else stepper.save(),
+        )
+        self.checkpoints.save(checkpoint.pack(snapshot, self.problem.space))
+
+
+class _Bar:
+    """Fills as the gap falls from 1 to the tolerance, on a log scale."""
+
+    def __init__(self, name: str, tol: float, quiet: bool) -> None:
+        self._digits = max(-math.log10(tol), 1)
+        layout = "{desc} {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
+        self._bar = None if quiet else tqdm(desc=name, total=1.0, bar_format=layout, leave=False)
+
+    def __enter__(self) -> "_Bar":
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def show(self, record: Record) -> None:
+        if self._bar is not None:
+            self._bar.n = min(-math.log10(min(max(record.gap, 1e-300), 1)) / self._digits, 1)
+            self._bar.set_postfix_str(f"iteration {record.iteration}, gap {record.gap:.1e}")

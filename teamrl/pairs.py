@@ -1,0 +1,89 @@
+"""Per-state operations on flat vectors that hold one number for each available pair.
+
+Nothing is padded, so the work follows the pairs that exist however uneven the action counts.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from teamrl.sparse import csr, tensor
+
+
+class Pairs:
+    """N pairs, grouped by state; state s has `counts[s]` of them, at least one."""
+
+    def __init__(self, counts: np.ndarray, device: torch.device) -> None:
+        self.states, self.size = len(counts), int(counts.sum())
+        index = np.int32 if self.size < 2**31 else np.int64
+        self.counts = tensor(counts.astype(np.float64), device)
+        self.state = tensor(np.repeat(np.arange(self.states, dtype=index), counts), device)
+        self._starts = tensor(np.concatenate([[0], np.cumsum(counts)]).astype(index), device)
+        self._index = tensor(np.arange(self.size, dtype=index), device)
+        ones = self.counts.new_ones(self.size)
+        self._summer = csr(self._starts, self._index, ones, (self.states, self.size))
+        # Where all states have equally many pairs, a vector is also a table, which is faster.
+        self._width = int(counts[0]) if self.states and (counts == counts[0]).all() else 0
+        self._ones = ones[: self._width]
+
+    def sum(self, x: Tensor) -> Tensor:
+        """(N, ...) to (S, ...)."""
+        if self._width and x.ndim == 1:
+            return x.reshape(-1, self._width) @ self._ones
+        return self._summer @ x
+
+    def max(self, x: Tensor) -> Tensor:
+        """(N,) to (S,)."""
+        if self._width:
+            return x.view(-1, self._width).amax(1)
+        return torch.segment_reduce(x, "max", offsets=self._starts, unsafe=True)
+
+    def argmax(self, x: Tensor) -> Tensor:
+        """The index of a largest pair of each state."""
+        if self._width:
+            return self._starts[:-1] + x.view(-1, self._width).max(1).indices
+        return self.max(torch.where(x >= self.spread(self.max(x)), self._index, 0).double()).long()
+
+    def spread(self, v: Tensor) -> Tensor:
+        """(S, ...) to (N, ...): each pair gets its state's entry."""
+        return v.index_select(0, self.state)
+
+    def uniform(self) -> Tensor:
+        """The policy that picks evenly among the available actions."""
+        return self.spread(1 / self.counts)
+
+    def normalise(self, mu: Tensor) -> Tensor:
+        """The policy of an occupancy; uniform in states that it never visits."""
+        mu = mu.clamp_min(0)
+        mu = torch.where(self.spread(self.sum(mu) > 0), mu, 1)
+        return mu / self.spread(self.sum(mu))
+
+    def project(self, z: Tensor) -> Tensor:
+        """Each state's Euclidean projection on its simplex. It overwrites `z`."""
+        if 0 < self._width <= 5:
+            return z.sub_(self.spread(self._threshold(z))).clamp_min_(0)
+        # Newton's method on the threshold, from below: exact once the support stops shrinking.
+        z.sub_(self.spread(self.max(z) - 1)).clamp_min_(0)
+        before = None
+        while True:
+            support = self.sum(z.sign())
+            if before is not None and torch.equal(support, before):
+                return z
+            z.sub_(self.spread(((self.sum(z) - 1) / support).clamp_min_(0))).clamp_min_(0)
+            before = support.nan_to_num()
+            if not torch.equal(before, support):
+                return z
+
+    def _threshold(self, z: Tensor) -> Tensor:
+        """The largest (sum of the top k − 1)/k. A sorting network beats torch.sort on short rows."""
+        top, *others = z.view(-1, self._width).T.contiguous()
+        ordered = [top]
+        for column in others:
+            for k, larger in enumerate(ordered):
+                ordered[k], column = torch.maximum(larger, column), torch.minimum(larger, column)
+            ordered.append(column)
+        threshold = total = ordered[0] - 1
+        for k, column in enumerate(ordered[1:], 2):
+            total = total + column
+            threshold = torch.maximum(threshold, total / k)
+        return threshold

@@ -1,0 +1,40 @@
+"""The inverse of a matrix that is a diagonal plus one outer product within each state."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from teamrl.pairs import Pairs
+
+
+class LocalInverse:
+    """Θ = diag(scale) − factor factorᵀ in each state, by the Sherman–Morrison formula."""
+
+    def __init__(self, pairs: Pairs, diagonal: Tensor, factor: Tensor | None) -> None:
+        self._pairs, self.factor = pairs, None
+        if factor is None:
+            self.scale = 1 / diagonal
+            return
+        # The subtraction cancels as the diagonal vanishes beside the outer product.
+        self.scale = 1 / torch.addcmul(diagonal, factor, factor, value=1e-11)
+        scaled = self.scale * factor
+        self.factor = scaled * pairs.spread(pairs.sum(scaled * factor).add_(1).rsqrt_())
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """Θx for an (N, k) tensor."""
+        product = self.scale[:, None] * x
+        if self.factor is not None:
+            column = self.factor[:, None]
+            product.addcmul_(self._pairs.spread(self._pairs.sum(column * x)), column, value=-1)
+        return product
+
+    def within_states(self, x: Tensor) -> Tensor:
+        """The inverse among the vectors that sum to 0 in every state."""
+        product = self(x)
+        return product.addcmul_(self._pairs.spread(self._pairs.sum(product)), self._level, value=-1)
+
+    @cached_property
+    def _level(self) -> Tensor:
+        level = self(torch.ones_like(self.scale)[:, None])
+        return level / self._pairs.spread(self._pairs.sum(level))

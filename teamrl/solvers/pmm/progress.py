@@ -1,0 +1,18 @@
+"""When a kind of step has stopped paying."""
+
+from teamrl.solvers.base import Stalled
+
+
+class Progress:
+    """Asks that an error fall to a third within every `window` steps."""
+
+    def __init__(self, window: int) -> None:
+        self.window = window
+        self.recent: list[float] = []
+
+    def note(self, error: float) -> None:
+        self.recent = [*self.recent[-self.window :], min([*self.recent[-1:], error])]
+
+    def require(self) -> None:
+        if len(self.recent) > self.window and not self.recent[-1] < self.recent[0] / 3:
+            raise Stalled

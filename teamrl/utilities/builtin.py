@@ -1,0 +1,163 @@
+"""The built-in utilities. Each is a function like a user's own, and also runs on all teams at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from teamrl import arrays
+from teamrl.curvature import Curvature
+from teamrl.errors import InputError
+from teamrl.space import Space
+from teamrl.sparse import tensor
+from teamrl.utilities.functions import TINY, Team
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The team's expected discounted reward, ⟨reward, μ⟩."""
+
+    def __call__(self, mu: Tensor, reward: Tensor) -> Tensor:
+        return (mu * reward).sum()
+
+
+@dataclass(frozen=True)
+class MeanVariance:
+    """The paper's utility: the team's reward minus β times the variance of its states' rewards."""
+
+    beta: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "beta", arrays.non_negative(self.beta, "MeanVariance's beta"))
+
+    def __call__(self, mu: Tensor, reward: Tensor) -> Tensor:
+        earned = (mu * reward).sum(1)
+        return earned.sum() - self.beta * earned.var(correction=0)
+
+
+@dataclass(frozen=True)
+class Entropy:
+    """The team's reward plus weight · Σ −μ log μ over its pairs, which pays for exploring."""
+
+    weight: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", arrays.non_negative(self.weight, "Entropy's weight"))
+
+    def __call__(self, mu: Tensor, reward: Tensor) -> Tensor:
+        return (mu * (reward - self.weight * mu.clamp_min(TINY).log())).sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Imitation:
+    """The team's reward minus weight · ‖μ − target‖² on its rows of the (S, A) occupancy `target`."""
+
+    target: Any = field(repr=False)
+    weight: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", arrays.non_negative(self.weight, "Imitation's weight"))
+        object.__setattr__(self, "target", arrays.finite(self.target, "Imitation's target"))
+
+    def __call__(self, mu: Tensor, reward: Tensor, team: Team | None = None) -> Tensor:
+        rows = self.target if team is None else self.target[team.states.cpu().numpy()]
+        return (mu * reward).sum() - self.weight * (mu - tensor(rows, mu.device)).square().sum()
+
+
+BUILT_IN = (Linear, MeanVariance, Entropy, Imitation)
+
+
+def check_target(utility: Any, space: Space) -> None:
+    if isinstance(utility, Imitation) and utility.target.shape != space.mdp.rewards.shape:
+        raise InputError(
+            f"Imitation's target has shape {utility.target.shape}; expected the occupancy's, "
+            f"(S, A) = {space.mdp.rewards.shape}."
+        )
+
+
+class BuiltIn:
+    """One built-in utility for each team, evaluated on pair vectors with no loop over teams."""
+
+    def __init__(self, space: Space, utilities: Sequence[Any]) -> None:
+        self.space = space
+        mdp = space.mdp
+
+        def per_state(kind: type, name: str, divisor: Any = 1) -> Tensor | None:
+            weights = np.array([getattr(u, name) if type(u) is kind else 0.0 for u in utilities])
+            if not weights.any():
+                return None
+            return space.tensor(weights / divisor)[space.team] * space.member
+
+        sizes = np.bincount(mdp.teams + 1, minlength=space.n_teams + 1)[1:].clip(1)
+        self._sizes = space.tensor(sizes)
+        self._variance = per_state(MeanVariance, "beta", sizes)
+        entropy, imitation = per_state(Entropy, "weight"), per_state(Imitation, "weight")
+        self._entropy = None if entropy is None else space.pairs.spread(entropy)
+        self._imitation = None if imitation is None else space.pairs.spread(imitation)
+        self.linear = self._variance is None and entropy is None and imitation is None
+
+        # The states and pairs that the space leaves out have occupancy 0, but still count.
+        if self._variance is not None:
+            beta = space.tensor([u.beta if type(u) is MeanVariance else 0.0 for u in utilities])
+            self._unvisited = beta * (1 - space.team_sums(space.member) / self._sizes)
+        if imitation is not None:
+            target, missed = np.zeros(mdp.rewards.shape), np.zeros(space.n_teams)
+            left_out = space.table(torch.ones_like(space.rewards)).cpu().numpy() == 0
+            for i, (utility, states) in enumerate(zip(utilities, mdp.team_states(), strict=True)):
+                if type(utility) is Imitation:
+                    target[states] = utility.target[states]
+                    missed[i] = utility.weight * (target[states][left_out[states]] ** 2).sum()
+            self._target, self._missed = space.flatten(target), space.tensor(missed)
+
+    def values(self, mu: Tensor) -> Tensor:
+        """This rank's part of each team's utility."""
+        return self.tangent(mu)[0]
+
+    def tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """The utilities, and each one's gradient on its own team's pairs."""
+        space, pairs = self.space, self.space.pairs
+        earned, slope = pairs.sum(mu * space.rewards), space.rewards
+        values = space.team_sums(earned)
+        if self._variance is not None:
+            mean = values / self._sizes
+            excess = earned - mean[space.team]
+            pull = self._variance * excess
+            values = values - space.team_sums(pull * excess) - self._unvisited * mean.square()
+            slope = slope * pairs.spread(1 - 2 * pull)
+        if self._entropy is not None:
+            surprise = -self._entropy * mu.clamp_min(TINY).log()
+            values = values + space.team_sums(pairs.sum(mu * surprise))
+            slope = slope + surprise - self._entropy
+        if self._imitation is not None:
+            error = mu - self._target
+            pull = self._imitation * error
+            values = values - space.team_sums(pairs.sum(pull * error)) - self._missed
+            slope = slope - 2 * pull
+        return values, slope
+
+    def curvature(self, mu: Tensor, weights: Tensor) -> Curvature:
+        """Of Σ weightsᵢ ρᵢ."""
+        space = self.space
+        diagonal = None
+        if self._entropy is not None or self._imitation is not None:
+            diagonal = torch.zeros_like(mu) if self._entropy is None else self._entropy / mu
+            if self._imitation is not None:
+                diagonal.add_(self._imitation, alpha=2)
+            diagonal.mul_(weights[space.pair_team])
+        if self._variance is None:
+            return Curvature(diagonal)
+        factor = space.rewards * space.pairs.spread(
+            (2 * self._variance * weights[space.team]).sqrt()
+        )
+        return Curvature(diagonal, factor, partial(self._bend, diagonal, factor[:, None]))
+
+    def _bend(self, diagonal: Tensor | None, factor: Tensor, x: Tensor) -> Tensor:
+        space = self.space
+        change = space.pairs.sum(factor * x)
+        change -= (space.team_sums(change) / self._sizes[:, None]).index_select(0, space.team)
+        product = space.pairs.spread(change).mul_(factor)
+        return product if diagonal is None else product.addcmul_(diagonal[:, None], x)

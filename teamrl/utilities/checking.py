@@ -1,0 +1,109 @@
+"""Utilities bound to a model, and the check that users' functions pass before a solve."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from teamrl.chain import Chain
+from teamrl.errors import InputError, unknown
+from teamrl.model import TeamMDP
+from teamrl.space import Space
+from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_target
+from teamrl.utilities.functions import Functions
+
+
+def check(utility: Any, mdp: TeamMDP, *, shared: bool = False) -> None:
+    """Raise `InputError`, with the evidence, unless `utility` looks fit for the certificate.
+
+    It must return a float64 scalar that autograd can differentiate and that is never NaN, and lie
+    below its tangents at a sample of occupancies. A sample can refute concavity but not prove it.
+    """
+    space = Space(mdp)
+    examine(bind_shared(space, utility) if shared else bind(space, utility))
+
+
+def bind(space: Space, utility: Any) -> BuiltIn | Functions:
+    """One utility for all teams, a list with one for each, or a mapping from team names."""
+    names = space.mdp.team_names
+    if isinstance(utility, Mapping):
+        for name in utility:
+            if name not in names:
+                raise unknown("team", name, names)
+        utility = [utility.get(name, Linear()) for name in names]
+    each = list(utility) if isinstance(utility, list | tuple) else [utility] * len(names)
+    if len(each) != len(names):
+        raise InputError(f"There are {len(each)} utilities for {len(names)} teams; give one each.")
+    each = [Linear() if function is None else _callable(function, space) for function in each]
+    if all(type(function) in BUILT_IN for function in each):
+        return BuiltIn(space, each)
+    return Functions(space, each)
+
+
+def bind_shared(space: Space, utility: Any) -> Functions:
+    return Functions(space, [_callable(utility, space)], shared=True)
+
+
+def _callable(function: Any, space: Space) -> Any:
+    if isinstance(function, type):
+        raise InputError(f"The utility {function.__name__} is a class; pass an instance of it.")
+    if not callable(function):
+        raise InputError(f"A utility must be a function f(mu, reward), not {function!r:.60}.")
+    check_target(function, space)
+    return function
+
+
+def examine(bound: BuiltIn | Functions) -> None:
+    """The check itself. Built-in utilities are concave by construction."""
+    if not isinstance(bound, Functions):
+        return
+    points = _occupancies(bound.space)
+    for description, mu in points.items():
+        values = bound.values(mu)
+        for i in (values.isnan() | (values == torch.inf)).nonzero().flatten().tolist():
+            raise InputError(
+                f"{bound.labels[i]} returns {'NaN' if values[i].isnan() else 'inf'} at the "
+                f"occupancy of {description} (entries from {mu.min():.3g} to {mu.max():.3g}). "
+                "Look for the log or root of a negative number, or a division by 0."
+            )
+    even, *others = points.values()
+    # Inner points, where gradients exist, at several scales: a team's share of the visits varies.
+    inner = [even] + [
+        (0.9 * mu + 0.1 * even) * k for mu, k in zip(others, (1, 0.4, 2), strict=True)
+    ]
+    tangents = [(mu, *bound.tangent(mu)) for mu in inner]
+    _, values, slope = tangents[0]
+    if (values == -torch.inf).any() or slope.isnan().any():
+        space = bound.space
+        broken = space.team_sums(space.pairs.sum(slope))[: len(values)].isnan() | values.isinf()
+        raise InputError(
+            f"{bound.labels[int(broken.int().argmax())]} is -inf or has a NaN gradient at the "
+            "occupancy of the uniform policy. Unavailable and unreachable pairs have occupancy 0; "
+            "a parameter `team` gives the mask of available ones."
+        )
+    for j, tangent in enumerate(tangents):
+        for other in tangents[j + 2 :]:  # `tangent` has already compared neighbours
+            bound.require_below(tangent, other)
+            bound.require_below(other, tangent)
+
+
+def _occupancies(space: Space) -> dict[str, Tensor]:
+    pairs = space.pairs
+    generator = torch.Generator(space.device).manual_seed(0)
+    noise = torch.rand(pairs.size, generator=generator, dtype=torch.float64, device=space.device)
+
+    def pure(score: Tensor) -> Tensor:
+        return torch.zeros_like(score).index_fill_(0, pairs.argmax(score), 1)
+
+    policies = {
+        "the uniform policy": pairs.uniform(),
+        "the policy that takes the highest rewards": pure(space.rewards),
+        "the policy that takes the lowest rewards": pure(-space.rewards),
+        "a random policy": pairs.normalise(noise**4),
+    }
+    visits, occupancies = None, {}
+    for description, policy in policies.items():
+        visits = Chain(space, policy).visits(visits, 1e-2)
+        occupancies[description] = pairs.spread(visits) * policy
+    return occupancies

@@ -1,0 +1,207 @@
+"""Users' own utilities: plain torch functions, differentiated by autograd."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from teamrl.curvature import Curvature, probe
+from teamrl.errors import InputError
+from teamrl.space import Space
+from teamrl.sparse import tensor
+
+TINY = 1e-300  # stands for 0 where a gradient is infinite there, or a value is 0 · log 0
+Function = Callable[..., Tensor]
+
+
+@dataclass(frozen=True)
+class Team:
+    """What a utility with a parameter `team` is told: its name, state indices and action mask."""
+
+    name: Any
+    states: Tensor
+    mask: Tensor
+
+
+class Functions:
+    """Functions of disjoint groups of states: the teams' utilities, or one shared utility."""
+
+    linear = False
+
+    def __init__(self, space: Space, functions: Sequence[Function], shared: bool = False) -> None:
+        mdp = space.mdp
+        groups = [np.arange(mdp.n_states)] if shared else mdp.team_states()
+        names = [None] if shared else mdp.team_names
+        self.space, self._shared, self._count = space, shared, len(groups)
+        self._own = [i for i, states in enumerate(groups) if len(states)]
+        self.labels = [_label(f, name) for f, name in zip(functions, names, strict=True)]
+        self._calls = [self._bind(functions[i], names[i], groups[i]) for i in self._own]
+        # The groups' tables lie in one buffer, with a last row for the states of no group.
+        order = np.concatenate(groups)
+        row = np.full(mdp.n_states, len(order))
+        row[order] = np.arange(len(order))
+        state, action = np.divmod(space.pair_index, mdp.n_actions)
+        self._slot = tensor(row[state] * mdp.n_actions + action, space.device)
+        self._heights = [len(groups[i]) for i in self._own] + [1]
+        self._batched = True
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def values(self, mu: Tensor) -> Tensor:
+        """This rank's part of each group's utility: −inf or NaN outside its domain."""
+        with torch.no_grad():
+            values = self._evaluate(self._buffer(mu))
+            if values.isnan().any():
+                # A formula such as μ log μ is NaN at 0, but has a limit there.
+                near, far = (self._evaluate(self._buffer(mu, low)) for low in (TINY, TINY**0.5))
+                limit = torch.where(torch.isclose(near, far, 1e-13, 1e-100), near, values)
+                values = torch.where(values.isnan(), limit, values)
+        return values
+
+    def tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """The utilities and their gradients, each held against the last as a test of concavity."""
+        values, _, gradient = self._differentiate(mu, None)
+        values, slope = values.detach(), gradient.view(-1)[self._slot]
+        if not self._shared:
+            slope = torch.where(self.space.pairs.spread(self.space.member) > 0, slope, 0)
+        now = (mu, values, slope)
+        if self._last is not None:
+            self.require_below(self._last, now)
+            self.require_below(now, self._last)
+        self._last = now
+        return values, slope
+
+    def require_below(self, at: tuple[Tensor, Tensor, Tensor], other: Sequence[Tensor]) -> None:
+        """Refuse a function that lies above its tangent `at` one point when evaluated at another."""
+        (point, values, slope), (far, reached, *_) = at, other
+        terms = torch.stack([slope * (far - point), slope.abs() * (far + point)], 1)
+        space = self.space
+        sums = terms.sum(0, True) if self._shared else space.team_sums(space.pairs.sum(terms))
+        tangent = values + sums[:, 0]
+        above = reached - tangent > 1e-9 * (values.abs() + reached.abs() + sums[:, 1]) + 1e-100
+        above &= values.isfinite()
+        if above.any():
+            i = int(above.nonzero()[0])
+            raise InputError(
+                f"{self.labels[i]} is not concave, so no bound can be proven. At one occupancy it "
+                f"is {values[i]:.9g}, and its tangent there gives {tangent[i]:.9g} at a second "
+                f"occupancy; a concave function is at most that, but it is {reached[i]:.9g}. "
+                "(A term cut off from autograd, by .item() or .detach(), has the same effect.)"
+            )
+
+    def curvature(self, mu: Tensor, weights: Tensor) -> Curvature:
+        """Of Σ weightsᵢ ρᵢ, by a second pass of autograd."""
+        _, buffer, gradient = self._differentiate(mu, weights)
+        if not gradient.requires_grad:
+            return Curvature()
+        return probe(partial(self._bend, buffer, gradient), self.space.pairs)
+
+    def _bend(self, buffer: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
+        directions = x.new_zeros(x.shape[1], buffer.numel()).index_copy_(1, self._slot, -x.T)
+        directions = directions.view(-1, *buffer.shape)
+        grad = partial(torch.autograd.grad, gradient, buffer, retain_graph=True, allow_unused=True)
+        product = None
+        if self._batched and len(directions) > 1:
+            try:
+                product = grad(directions, is_grads_batched=True)[0]
+            except RuntimeError:  # not every operation can be batched
+                self._batched = False
+        if product is None:
+            columns = [grad(direction)[0] for direction in directions]
+            if columns[0] is None:
+                return torch.zeros_like(x)
+            product = torch.stack(columns)
+        product = product.reshape(len(directions), -1).T.index_select(0, self._slot)
+        return product.nan_to_num_(0, 0, 0)
+
+    def _differentiate(self, mu: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        with torch.enable_grad():
+            buffer = self._buffer(mu, TINY).requires_grad_()
+            values = self._evaluate(buffer)
+            total = values.sum() if weights is None else values @ weights
+            gradient = None
+            if total.requires_grad:
+                twice = weights is not None
+                gradient = torch.autograd.grad(total, buffer, None, None, twice, allow_unused=True)[
+                    0
+                ]
+        return values, buffer, torch.zeros_like(buffer) if gradient is None else gradient
+
+    def _buffer(self, mu: Tensor, least: float = 0.0) -> Tensor:
+        buffer = mu.new_full((sum(self._heights), self.space.mdp.n_actions), least)
+        buffer.view(-1).index_copy_(0, self._slot, mu.clamp_min(least))
+        return buffer
+
+    def _evaluate(self, buffer: Tensor) -> Tensor:
+        values = [buffer.new_zeros(())] * self._count
+        for i, call, table in zip(
+            self._own, self._calls, buffer.split(self._heights), strict=False
+        ):
+            values[i] = self._call(self.labels[i], call, table)
+        return torch.stack(values)
+
+    @staticmethod
+    def _call(label: str, call: Function, table: Tensor) -> Tensor:
+        try:
+            value = call(table)
+        except Exception as error:
+            hint = " It must keep to torch, for autograd." if "numpy" in str(error).lower() else ""
+            raise InputError(
+                f"{label} raised {type(error).__name__} on an occupancy of shape "
+                f"{tuple(table.shape)}: {str(error).rstrip('.')}.{hint}"
+            ) from error
+        if not torch.is_tensor(value):
+            raise InputError(
+                f"{label} returned the {type(value).__name__} {value!r:.60}, which is cut off from "
+                "autograd. Return a torch scalar, and avoid float(), .item() and NumPy."
+            )
+        if value.numel() != 1:
+            raise InputError(
+                f"{label} must return a scalar, but returned shape {tuple(value.shape)}. "
+                "Is a .sum() missing?"
+            )
+        if value.dtype != torch.float64:
+            raise InputError(
+                f"{label} returned {value.dtype}, but the certificate needs float64, the type "
+                "of its arguments. Remove the conversion."
+            )
+        if table.requires_grad and not value.requires_grad:
+            raise InputError(
+                f"{label} is cut off from autograd: its value, {value.item():.9g}, has no gradient "
+                "with respect to mu. Avoid .item(), .detach(), NumPy and torch.tensor(...)."
+            )
+        return value.reshape(())
+
+    def _bind(self, function: Function, name: Any, states: np.ndarray) -> Function:
+        mdp, device = self.space.mdp, self.space.device
+        reward, options = tensor(mdp.rewards[states], device), {}
+        if _takes_team(function):
+            mask = tensor(mdp.available[states], device)
+            options["team"] = Team(name, tensor(states, device), mask)
+        version = reward._version
+
+        def call(table: Tensor) -> Tensor:
+            value = function(table, reward, **options)
+            if reward._version != version:
+                raise RuntimeError("it changed `reward` in place; work on a copy")
+            return value
+
+        return call
+
+
+def _takes_team(function: Function) -> bool:
+    try:
+        target = function.forward if isinstance(function, torch.nn.Module) else function
+        return "team" in inspect.signature(target).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def _label(function: Any, team: Any) -> str:
+    function = function.func if isinstance(function, partial) else function
+    name = getattr(function, "__name__", type(function).__name__)
+    return f"The shared utility {name}" if team is None else f"The utility {name} of team {team!r}"
