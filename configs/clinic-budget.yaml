@@ -4,5 +4,5 @@ utility: linear
 welfare: utilitarian
 constraints:
   - floor: {team: hills, at_least: 30}
-  - budget: {name: fuel, cost: ../envs/clinic-fuel.csv, limit: 5}
+  - budget: {name: fuel, cost: ../envs/clinic-fuel.csv, limit: 1.55}
 solver: pmm

@@ -13,7 +13,7 @@ from teamrl.runs.pictures import picture
 from teamrl.status import Status
 
 # Multiples of the beta at which the unpenalised policy's penalty would equal its reward.
-_MULTIPLES = np.logspace(-1.5, 1.5, 7)
+_MULTIPLES = np.logspace(-1.5, 0.5, 7)
 
 
 @dataclass(frozen=True)

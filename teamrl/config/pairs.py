@@ -43,6 +43,12 @@ def read(path: Path, role: str, mdp: TeamMDP) -> np.ndarray:
     table = text.find_header(file, roles, lambda found: role in found and len(found) >= least)
     if table is None:
         raise file.error(f"expected a header with the columns state, action and {role}.")
+    unused = [title for k, title in enumerate(table.header) if k not in table.columns.values()]
+    if len(table.columns) < 3 and any(unused):  # perhaps the missing column, under another title
+        raise file.error(
+            f"the column {next(filter(None, unused))!r} is neither state, action nor {role}. "
+            "Rename or remove it."
+        )
     table.marked_names = any(text.is_comment(str(name)) for name in mdp.state_names)
     columns = read_columns(table, [["state"], ["action"]])
     for message in file.notices:

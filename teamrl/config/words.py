@@ -4,6 +4,7 @@ Only the setting knows whether `007`, `no` or `1e-4` is a name or a number, so e
 text until it is checked. It also remembers where it was typed, for messages and relative paths.
 """
 
+import os
 import re
 from pathlib import Path
 from typing import Any, Self
@@ -57,4 +58,5 @@ def located(text: Any) -> Any:
         path = Path(text).expanduser()
     except RuntimeError:  # ~name, where no such user exists
         path = Path(text)
-    return str((getattr(text, "folder", Path()) / path).absolute())
+    path = getattr(text, "folder", Path()) / path
+    return str(Path(os.path.realpath(path.parent), path.name))

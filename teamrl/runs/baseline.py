@@ -11,7 +11,7 @@ from teamrl.policies import evaluate
 from teamrl.result import Result
 from teamrl.status import Status
 
-_LEAST_SECONDS = 10.0
+_LEAST_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Baseline:
 
     def __str__(self) -> str:
         best = "the most possible" if self.certified else "the most found, not certified"
-        lost = max(self.total - self.trained_total, 0)
+        lost = self.total - self.trained_total
         share = f"{lost / abs(self.total):.1%}" if self.total else f"{lost:.3g}"
         return (
             f"Price of fairness: {share} of the total reward "
@@ -40,9 +40,9 @@ def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Ba
     plain = solve(together, warm_start=result.policy, time_limit=seconds, device=device)
     if plain.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
-    return Baseline(
-        evaluate(mdp, plain.policy, utility).team_utilities.detach().cpu().numpy(),
-        plain.value,
-        float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards)),
-        plain.status == Status.OPTIMAL,
-    )
+    trained = float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards))
+    # Where fairness is free, another policy with the same total would only suggest a conflict.
+    free = trained >= plain.value - 1e-6 * abs(plain.value)
+    utilities = (result if free else evaluate(mdp, plain.policy, utility)).team_utilities
+    certified = plain.status == Status.OPTIMAL
+    return Baseline(utilities.cpu().numpy(), max(plain.value, trained), trained, certified)

@@ -41,6 +41,10 @@ def _stress(links: sp.coo_array, teams: np.ndarray) -> np.ndarray:
         aim = (weight @ places + push.sum(1)[:, None] * places - push @ places) / total
         places += 0.9 * (aim - places)
     places -= places.mean(0)
+    if apart > 1:  # a few long chains would squeeze the dense core into a corner
+        radius = np.linalg.norm(places, axis=1, keepdims=True) + 1e-9
+        rim = np.quantile(radius, 0.9)
+        places *= np.minimum(1, (rim / radius) ** 0.75)
     return places @ np.linalg.svd(places, full_matrices=False)[2].T
 
 
@@ -51,7 +55,9 @@ def _pack(groups: list[np.ndarray], parts: list[np.ndarray]) -> np.ndarray:
         part -= part.min(0)
         part *= 1.5 * (np.sqrt(len(part)) - 1) / max(part.max(), 1e-9)
         boxes.append(part.max(0) + 1)
-    width = max(boxes[0][0], 1.2 * np.sqrt(sum(box.prod() for box in boxes)))
+    width = boxes[0][0]
+    if 2 * len(groups[0]) < sum(map(len, groups)):
+        width = max(width, 1.2 * np.sqrt(sum(box.prod() for box in boxes)))
     places = np.zeros((sum(map(len, groups)), 2))
     x = y = height = 0.0
     for nodes, part, box in zip(groups, parts, boxes, strict=True):

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from teamrl.model import TeamMDP
@@ -18,7 +17,7 @@ from teamrl.runs.baseline import Baseline
 from teamrl.runs.pictures import picture, short, team_colours
 
 MAX_NODES, MAX_LINKS = 2000, 60_000
-_NAMED_TEAMS, _NAMED_NODES, _LEGEND_TEAMS = 50, 40, 12
+_NAMED_TEAMS, _NAMED_NODES, _LEGEND_TEAMS, _LABELLED_BARS = 50, 40, 12, 8
 _FAIR, _PLAIN = "This policy", "Plain total-reward optimum"
 
 
@@ -65,38 +64,40 @@ def _convergence(axes: Axes, result: Result, tol: float) -> None:
     axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{gap:.0e}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend()
+    axes.legend(frameon=True, edgecolor="none")
 
 
 def _teams(axes: Axes, mdp: TeamMDP, result: Result, baseline: Baseline | None) -> None:
-    fair, count = result.team_utilities.cpu().numpy(), mdp.n_teams
-    axes.set_title("Each team's utility", pad=22)
-    place = np.arange(count)
-    if count > _NAMED_TEAMS:
-        axes.plot(place + 1, np.sort(fair), label=_FAIR, zorder=3)
-        if baseline:
-            axes.plot(place + 1, np.sort(baseline.team_utilities), color="0.6", label=_PLAIN)
+    fair = result.team_utilities.cpu().numpy()
+    series = {_FAIR: fair} | ({_PLAIN: baseline.team_utilities} if baseline else {})
+    # A variance penalty can sink the plain optimum so far that no other bar would be seen.
+    floor = min(fair.min(), 0) - 2 * np.abs(fair).max() or -np.inf
+    if mdp.n_teams > _NAMED_TEAMS:
+        for (label, values), colour in zip(series.items(), ["C0", "0.6"], strict=False):
+            shown = np.sort(np.maximum(values, floor))
+            axes.plot(np.arange(1, mdp.n_teams + 1), shown, color=colour, label=label)
         axes.set(xlabel="teams, from the worst-off under each policy", ylabel="utility")
-        handles = axes.get_legend_handles_labels()[0]
     else:
-        order = place if count <= _LEGEND_TEAMS else np.argsort(fair, kind="stable")
-        colours = team_colours(count)[order]
-        series = [(fair, colours)]
-        handles = [Patch(color=colours[0], label=_FAIR + " (in team colours)" * (count > 1))]
-        if baseline:
-            series.append((baseline.team_utilities, np.full((1, 3), 0.8)))
-            handles.append(Patch(color="0.8", label=_PLAIN))
-        for k, (values, colour) in enumerate(series):
-            shown = np.where(np.isfinite(values), values, np.nan)[order]
-            bars = axes.barh(place + 0.4 * k - 0.2 * (len(series) - 1), shown, 0.4, color=colour)
-            if count <= _LEGEND_TEAMS:
-                axes.bar_label(bars, fmt="%.4g", padding=3, fontsize=8)
-        names = [short(mdp.team_names[team]) for team in order]
-        axes.set_yticks(place, names, fontsize=9 if count <= 25 else 7.5)
-        spare = max(3 - count, 0) / 2 + 0.6
-        axes.set(xlabel="utility", ylabel="team", ylim=(count - 1 + spare, -spare))
-        axes.margins(x=0.15)
-    axes.legend(handles=handles, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.99))
+        _bars(axes, mdp, series, floor)
+    cut = baseline is not None and baseline.team_utilities.min() < floor
+    axes.set_title("Each team's utility" + f" (cut off at {floor:.3g})" * bool(cut), pad=22)
+    axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.99))
+
+
+def _bars(axes: Axes, mdp: TeamMDP, series: dict[str, np.ndarray], floor: float) -> None:
+    count = mdp.n_teams
+    for k, (label, values) in enumerate(series.items()):
+        places = np.arange(count) + 0.4 * k - 0.2 * (len(series) - 1)
+        label += " (in team colours)" * (k == 0 and count > 1)
+        colour = "0.8" if k else team_colours(count)
+        bars = axes.barh(places, np.maximum(values, floor), 0.4, color=colour, label=label)
+        if count <= _LABELLED_BARS:
+            axes.bar_label(bars, [f"{value:.4g}" for value in values], padding=3, fontsize=8)
+    names = [short(name) for name in mdp.team_names]
+    axes.set_yticks(range(count), names, fontsize=9 if count <= 25 else 7.5)
+    spare = max(3 - count, 0) / 2 + 0.6
+    axes.set(xlabel="utility", ylabel="team", ylim=(count - 1 + spare, -spare))
+    axes.margins(x=0.15)
 
 
 def _links(mdp: TeamMDP) -> sp.csr_array | None:
@@ -116,9 +117,9 @@ def _network(axes: Axes, mdp: TeamMDP, result: Result, links: sp.csr_array) -> N
     teams, visits = mdp.teams[live], result.occupancy.sum(1).cpu().numpy()[live].clip(0)
     places, edges = layout.positions(links, teams), sp.triu(links, format="coo")
     ends = np.stack([places[edges.row], places[edges.col]], 1)
-    opacity = float(np.clip(12 / np.sqrt(edges.nnz + 1), 0.05, 0.6))
-    axes.add_collection(LineCollection(list(ends), colors="0.5", linewidths=0.6, alpha=opacity))
-    largest = min(900, 40_000 * visits.max() / max(visits.sum(), 1e-300) / 2.5)
+    opacity = float(np.clip(16 / np.sqrt(edges.nnz + 1), 0.08, 0.9))
+    axes.add_collection(LineCollection(list(ends), colors="0.72", linewidths=0.6, alpha=opacity))
+    largest = min(900, 16_000 * visits.max() / max(visits.sum(), 1e-300))
     areas = np.clip(2000 / len(live), 4, 16) + largest * visits / max(visits.max(), 1e-300)
     order, colours = np.argsort(-areas), team_colours(mdp.n_teams)
     x, y = places[order].T

@@ -110,9 +110,9 @@ def test_a_budget_and_a_floor_match_the_linear_program():
         fuel[mdp.state_names.index(state), mdp.action_names.index(action)] = float(cost)
     hills = mdp.rewards * (mdp.teams == 0)[:, None]
     record = train(ROOT / "configs/clinic-budget.yaml")
-    best = linear_program(mdp, mdp.rewards, [(fuel, 5), (-hills, -30)])
+    best = linear_program(mdp, mdp.rewards, [(fuel, 1.55), (-hills, -30)])
     assert record["value"] == pytest.approx(best, rel=1e-5)
-    more_fuel = linear_program(mdp, mdp.rewards, [(fuel, 5.001), (-hills, -30)])
+    more_fuel = linear_program(mdp, mdp.rewards, [(fuel, 1.551), (-hills, -30)])
     assert record["shadow_prices"][1] == pytest.approx((more_fuel - best) / 0.001, rel=1e-2)
     assert min(record["shadow_prices"]) > 0
 
@@ -130,5 +130,8 @@ def test_imitation_follows_a_target_table():
         CLINIC, "--set", f"utility={{name: imitation, weight: 9, target: {target}}}", "--out", "r"
     )
     target.unlink()
-    assert load_run("r").probabilities("summit") == pytest.approx({"treat": 1})
+    table = np.zeros((4, 4))
+    table[3, 0], table[2, 2] = 18, 2
+    best = solve(clinic(), utilities.Imitation(table, 9)).value
+    assert load_run("r").result["value"] == pytest.approx(best, rel=2e-6)
     assert train("r/config.yaml")["fingerprint"] == load_run("r").result["fingerprint"]

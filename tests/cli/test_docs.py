@@ -1,0 +1,60 @@
+"""The manual's examples, run as they are printed."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+
+from tests.cli.harness import ROOT, teamrl, train, write
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def run_commands(block):
+    for line in block.replace("\\\n", "").splitlines():
+        outcome = teamrl(*shlex.split(line, comments=True)[1:])
+        assert outcome.status == 0, (line, outcome.err)
+
+
+@pytest.fixture(autouse=True)
+def checkout(in_an_empty_folder):
+    for name in ("envs", "configs", "examples/patrol"):
+        shutil.copytree(ROOT / name, name)
+
+
+def test_the_patrol():
+    for block in blocks("patrol.md", "sh"):
+        run_commands(block)
+    exec(blocks("patrol.md", "python")[0], names := {})
+    value = names["policy"].result["value"]
+    assert f"a utility of {value:.3f}," in (ROOT / "docs/patrol.md").read_text(encoding="utf-8")
+    assert names["earned"].sum() > 0
+
+
+def test_the_commands_of_train():
+    for block in blocks("cli.md", "sh")[:2]:
+        run_commands(block)
+
+
+def test_using_a_policy():
+    train("envs/clinic.yaml", "--out", "results/runs/clinic")
+    exec(blocks("runs.md", "python")[0], names := {})
+    assert names["hills"].states == ["pass", "summit"]
+
+
+def test_the_configs():
+    write("roads.csv", "source,target\na,b\nb,c\nc,d\nd,a")
+    write("districts.csv", "state,team\na,north\nb,north\nc,south\nd,south")
+    write("fuel.csv", "state,cost\na,1")
+    write("mine.py", blocks("configs.md", "python")[0])
+    whole, environment, utilities = blocks("configs.md", "yaml")
+    assert train(write("whole.yaml", whole))["value"] == pytest.approx(10, rel=1e-5)
+    assert len(train(write("grid.yaml", environment))["team_utilities"]) == 4
+    network = ("--env", "roads.csv", "--teams", "districts.csv", "--dynamics", "route")
+    assert 2 < train(write("teams.yaml", utilities), *network)["value"] < 3
