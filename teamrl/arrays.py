@@ -97,6 +97,12 @@ def pair_rows(array: Any, layout: str, what: str, copy: bool = True) -> sp.csr_a
         if layout == "action-first":
             rows = rows % states * (pairs // states) + rows // states
         matrix = sp.csr_array((entries.data, (rows, entries.col)), shape=(pairs, states))
+    if matrix.indices.size:
+        low, high = matrix.indices.min(), matrix.indices.max()
+        if low < 0 or high >= states:
+            raise InputError(
+                f"{what} name the state {low if low < 0 else high}, outside 0 to {states - 1}."
+            )
     try:
         matrix.check_format(full_check=True)
     except ValueError as error:

@@ -313,6 +313,8 @@ def _distinct(names: Sequence[Any], what: str) -> None:
 def _names(names: Any, what: str, count: int) -> Sequence[Any]:
     if names is None or (isinstance(names, range) and len(names) == count):
         return range(count) if names is None else names
+    if isinstance(names, range):
+        raise InputError(f"{what} has {len(names)} entries, but {count} are needed.")
     listed = arrays.labels(names, what, count)
     _distinct(listed, what)
     return listed

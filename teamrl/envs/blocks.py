@@ -116,7 +116,7 @@ def block_model(
     if degree is not None and (p, q) != (None, None):
         raise InputError("Give the block model either degree or p and q, not both.")
     if states is None:
-        if sizes is not None and (np.ndim(sizes) != 1 or not len(sizes)):
+        if sizes is not None and not (hasattr(sizes, "__len__") and len(sizes)):
             raise InputError(f"sizes must list the clusters' sizes, as [60, 60], not {sizes!r}.")
         counts = [limits.whole(size, "Each size") for size in (SIZES if sizes is None else sizes)]
         states, teams = sum(counts), len(counts)

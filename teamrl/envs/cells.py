@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -99,10 +100,14 @@ def _parse(cell: str, decimal: str) -> tuple[float, str] | None:
 
     None if the cell is no number. `decimal` is the file's mark, if that is known.
     """
+    if len(trim(cell)) > 400:
+        return None
     text = re.sub("[−–]", "-", trim(cell).casefold()).removeprefix("'")
     text = re.sub(r"\s*(?:[$€£¥]|\b(?:usd|eur|gbp|chf)\b)\s*", "", text).replace("∞", "inf")
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
+    if text.endswith("-") and text[:1].isdigit():  # and SAP's
+        text = "-" + text[:-1]
     if text in ("", "na", "n/a", "null", "none") or re.fullmatch("[-+]?(nan|inf|infinity)", text):
         return (float(text) if text.endswith(("nan", "inf", "ty")) else math.nan), ""
     if fraction := re.fullmatch(r"(-?\d{1,18}) ?/ ?([1-9]\d{0,17})", text):
@@ -157,7 +162,8 @@ class _Numbers:
         values = {}
         for cell in dict.fromkeys(cells):
             decimal = min(self.marks) if len(self.marks) == 1 else ""
-            if not self.marks and "," not in cell and self.table.delimiter != ";":
+            unmarked = not self.marks and "," not in cell and self.table.delimiter != ";"
+            if unmarked or role == "weight":  # a link's weight is checked, but not used
                 decimal = "."
             if (number := _parse(cell, decimal)) and number[1] != "?":
                 values[cell] = number[0]
@@ -223,6 +229,10 @@ def read_columns(
     return columns
 
 
+def _loosely(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+
+
 def _doubt(names: Sequence[Any]) -> tuple[int, str] | None:
     """A name that looks like a slip of the pen or a stray line, and what to say of it."""
     if not names or not isinstance(names[0], str):
@@ -232,7 +242,7 @@ def _doubt(names: Sequence[Any]) -> tuple[int, str] | None:
         return words[0], f"{names[words[0]]!r} is taken as a name, though the others are numbers."
     seen: dict[Any, str] = {}
     for k, name in enumerate(names):
-        key = float(name.replace(",", ".")) if is_number(name) else name.casefold()
+        key = float(name.replace(",", ".")) if is_number(name) else _loosely(name)
         if seen.setdefault(key, name) != name:
             return k, f"{name!r} and {seen[key]!r} are taken as two different names."
     return None

@@ -77,6 +77,10 @@ class TextFile:
         if not self.head.strip():
             raise InputError(f"{self.path} is empty.")
         if foreign and self.encoding == "cp1252" and not (encoding or _DECLARED.match(start)):
+            if re.search("[ÂÃ][\xa1-\xbf]", self.head):  # how UTF-8 looks in this code page
+                raise self.error(
+                    "a byte is not UTF-8, as others in the file are. Retype it.", foreign
+                )
             self.notice(
                 "this is not UTF-8, and was read as Windows-1252. If names look wrong, save the "
                 "file as UTF-8 or give the option encoding.",

@@ -12,9 +12,9 @@ from teamrl.envs.tables import HEADER
 
 ROLES = {
     "source": "source from src sourceid sourcenode fromnode fromnodeid fromid node1 nodea id1 "
-    "origin start tail",
+    "origin start tail u",
     "target": "target to dst dest destination targetid targetnode tonode tonodeid toid node2 nodeb "
-    "id2 end head",
+    "id2 end head v",
 }
 _ADVICE = f"An edge list may have the header source,target; a table needs the header {HEADER}."
 _OTHER_FORMATS = {
@@ -63,9 +63,9 @@ def _plain_table(file: TextFile) -> text.Table:
         first += 1
     if first:
         file.notice("skipped as a title or a header.", rows[first - 1][0])
-    width = max(
-        len(cells) for _, cells in rows[first:] if is_link(cells) or cells is rows[first][1]
-    )
+    width = max((len(cells) for _, cells in rows[first:] if is_link(cells)), default=indent + 2)
+    if first and not rows[first - 1][1][0] and len(rows[first - 1][1]) == width == 3:
+        indent = 1  # an untitled first column is pandas' index
     columns = {"source": indent, "target": indent + 1}
     if width > indent + 2:
         columns["weight"] = indent + 2
@@ -73,12 +73,23 @@ def _plain_table(file: TextFile) -> text.Table:
     return text.Table(file, delimiter, start, width, columns)
 
 
-def read_edge_list(file: TextFile, directed: bool) -> Network:
+def _titled_table(file: TextFile) -> text.Table | None:
+    """An edge list with a header. Nodes can have names such as start and end too."""
     table = text.find_header(file, ROLES, lambda found: len(found) == 2)
-    # In a list of names, "start end" far down is a link.
-    if table and any(len(cells) == len(table.header) for cells in _above(table)):
-        table = None
-    table = table or _plain_table(file)
+    if table is None:
+        return None
+    ends = {table.header[column] for column in table.columns.values()}
+    rows = [row for row in text.sample(file, table.delimiter) if row[1] != table.header]
+    if not (shared := [line for line, cells in rows if ends & set(cells[: table.width])]):
+        return table
+    if shared[0] < table.start or not {end.casefold() for end in ends} & {"source", "from"}:
+        return None
+    file.notice("taken as the header, though a node has the same name.", table.start - 1)
+    return table
+
+
+def read_edge_list(file: TextFile, directed: bool) -> Network:
+    table = _titled_table(file) or _plain_table(file)
     titles = text.match_roles(table.header, {"weight": "weight weights value length distance cost"})
     column = (titles | table.columns).get("weight")
     weights = {"".join(row[column : column + 1]) for _, row in table.rows()} if column else set()
@@ -94,10 +105,3 @@ def read_edge_list(file: TextFile, directed: bool) -> Network:
                 rows.lines[0],
             )
     return Network(names, tails, heads, directed, weighted=len(weights) > 1)
-
-
-def _above(table: text.Table) -> list[list[str]]:
-    """The rows above the header that share a name with a row below it, and so are no title."""
-    below = {cell for _, cells in table.rows() for cell in cells[:2]} | set(table.header)
-    rows = text.sample(table.file, table.delimiter)
-    return [cells for line, cells in rows if line < table.start - 1 and below & set(cells[:2])]

@@ -74,7 +74,7 @@ def _entries(table: Any, title: str) -> tuple[list[Any], list[Any], np.ndarray]:
         index = {name: k for k, (name, _) in enumerate(states)}
         actions = sorted({action for _, row in states for action, _ in _items(row)})
         listed = [
-            (name, action, float(chance), end, float(reward), bool(terminated))
+            (name, action, float(chance), end, float(reward), bool(terminated), end in index)
             for name, row in states
             for action, outcomes in _items(row)
             for chance, end, reward, terminated in outcomes
@@ -87,9 +87,9 @@ def _entries(table: Any, title: str) -> tuple[list[Any], list[Any], np.ndarray]:
         raise InputError(f"{title}: the table P is empty.")
     column = {action: k for k, action in enumerate(actions)}
     rows = []
-    for name, action, chance, end, reward, terminated in listed:
+    for name, action, chance, end, reward, terminated, known in listed:
         place = f"{title}: state {name!r}, action {action!r}"
-        if not terminated and end not in index:
+        if not (terminated or known):
             raise InputError(f"{place} leads to {end!r}, which is not a state of P.")
         if not chance >= 0:
             raise InputError(f"{place} has the probability {chance}.")

@@ -26,7 +26,7 @@ _CHARACTER = re.compile(r"&#?\w{1,10};")
 
 
 def is_gml(file: TextFile) -> bool:
-    return bool(re.search(r"^[ \t]*graph\s*\[", file.head[:10_000], re.MULTILINE | re.IGNORECASE))
+    return bool(re.search(r'(?:^|")[ \t]*graph\s*\[', file.head, re.MULTILINE | re.IGNORECASE))
 
 
 def is_xml(file: TextFile) -> bool:
@@ -143,14 +143,14 @@ def _gml_lists(file: TextFile) -> Iterator[tuple[list[str], dict[str, Any], int]
 def read_gml(file: TextFile, directed: bool) -> Network:
     graph, seen = _Graph(file), False
     for path, values, line in _gml_lists(file):
+        if seen and path[0] == "graph":
+            raise file.error("this belongs to a second graph. Keep one in a file.", line)
         if path == ["graph", "node"]:
             graph.add_node(values.get("id"), values, line)
         elif path == ["graph", "edge"]:
             graph.add_edge(values.get("source"), values.get("target"), line)
             graph.weights.add(values.get("weight", values.get("value", 1)))
         elif path == ["graph"]:
-            if seen:
-                raise file.error("a second graph starts here. Keep one in a file.", line)
             if values.get("directed", 0) not in (0, 1, "0", "1"):
                 raise file.error(f"directed must be 0 or 1, not {values['directed']!r}.")
             seen = True

@@ -141,10 +141,16 @@ def _with_team_file(
         listed.columns.names["state"] = renamed
         named = {name_key(name): name for name in renamed}
     if extra := [name for key, name in named.items() if key not in known]:
+        if missing := [name for name in network.names if name_key(name) not in named]:
+            raise listed.file.error(
+                f"state {missing[0]!r} has no team, and {extra[0]!r} is not in the network."
+            )
         network = network.with_nodes(extra)
         listed.file.notice(f"{len(extra)} node(s), such as {extra[0]!r}, have no link, and stay.")
     if "demand" in listed.columns.values:
         demand = listed.spread("demand", network.names, np.nan)
         given = {node: float(demand[node]) for node in np.flatnonzero(~np.isnan(demand)).tolist()}
         network.attributes.setdefault("demand", {}).update(given)
+        if blank := len(network.names) - len(network.attributes["demand"]):
+            listed.file.notice(f"{blank} node(s) have no demand, and get 1.")
     return network, listed

@@ -39,11 +39,7 @@ def find_table(file: TextFile) -> text.Table | None:
     def meant(found: dict[str, int]) -> bool:
         return len(found) >= 3 and bool(found.keys() & {"action", "probability", "reward"})
 
-    table = (
-        text.find_header(file, ROLES, complete)
-        or text.find_header(file, ROLES, complete, comments=True)  # as numpy.savetxt writes it
-        or text.find_header(file, ROLES, meant)
-    )
+    table = text.find_header(file, ROLES, complete) or text.find_header(file, ROLES, meant)
     if table:
         for role in ("state", "action", "next_state"):
             _need(table, role, f"A table has the columns {HEADER}.")
@@ -93,11 +89,11 @@ def read_table(table: text.Table, discount: float, rewards: TextFile | None) -> 
         _check_totals(file, rows, pairs, totals)
     reward[chance == 0] = 0
     with np.errstate(over="ignore"):
-        expected = np.bincount(pairs, np.multiply(reward, chance, out=reward), len(totals))
-    expected = expected / np.where(totals > 0, totals, 1)
+        earned = np.bincount(pairs, np.multiply(reward, chance, out=reward), len(totals))
+    expected = earned / np.where(totals > 0, totals, 1)
     acting = np.bincount(rows.values["state"], minlength=shape[0]) > 0
     action_names = rows.names["action"]
-    del rows, reward  # the peak of memory comes next
+    del rows, reward, earned  # the peak of memory comes next
 
     transitions = sp.csr_array((chance, (pairs, ends)), shape=(len(totals), shape[0]))
     del chance, pairs, ends
@@ -219,8 +215,15 @@ def _destinations(file: TextFile, rows: Columns) -> tuple[Sequence[Any], np.ndar
 
 def _separate_rewards(file: TextFile, rows: Columns) -> np.ndarray:
     """Each row's reward, from a file by state, by state and action, or by whole transition."""
-    table = text.find_header(file, ROLES, lambda found: {"state", "reward"} <= found.keys())
-    if table is None:
+    table = text.find_header(file, ROLES, lambda found: len(found) > 1)
+    if table:
+        for role in ("state", "reward"):
+            _need(table, role, "A file of rewards has the columns state,action,reward.")
+        if len(_unused(table)) == 1 and len(table.columns) == 2:
+            _need(
+                table, "action", "Or remove the third column, if rewards depend on the state only."
+            )
+    else:
         delimiter, first = text.plain_rows(file)
         width = len(first[0][1]) if first else 0
         if width not in (2, 3):

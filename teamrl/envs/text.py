@@ -23,7 +23,7 @@ Row = tuple[int, list[str]]  # a line number and its cells
 _FORMULA = re.compile(r"'*(?!-\d+(\.\d+)?\Z)[=+\-@\t\r]")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _REMARK = re.compile(r"\s(?:#(?:\s|$)|\{(?:\}|['\"]))")  # or networkx's dictionary of edge data
-_COMMENT = ("#", "%", "//")
+_COMMENT = ("#", "%", "// ")
 _PADDING = " \t\n\x1a\xa0\u200b\u202f\u3000\ufeff"
 
 
@@ -40,7 +40,7 @@ def unescape_name(cell: str) -> str:
 
 def trim(cell: str) -> str:
     """A cell without the differences that cannot be seen."""
-    return unicodedata.normalize("NFC", cell.strip(_PADDING))
+    return unicodedata.normalize("NFC", cell.strip(_PADDING).replace("\xa0", " "))
 
 
 def title_key(cell: str) -> str:
@@ -122,9 +122,11 @@ class Table:
             if keys and keys[column] and keys.count(keys[column]) > 1:
                 raise self.file.error(f"two columns are {self.header[column]!r}.", self.start - 1)
         later = [column for column in self.columns.values() if column]
+        rows = self.rows()
+        self._first_row = rows[0][0] if rows else 0
         self.marked_names |= any(
             re.match(r"[#%][^\s#%]", cells[column])
-            for _, cells in self.rows()
+            for _, cells in rows
             for column in later
             if column < len(cells)
         )
@@ -167,7 +169,7 @@ class Table:
         mark = re.escape(self.delimiter)
         if re.search(rf'\n[{_PADDING}{mark}"]*[#%/\n]', text):
             return None
-        if self.header and self.header[min(self.columns.values())] in text:
+        if self.header and all(title in text for title in self.header):
             return None
         if self.delimiter == SPACE:
             if any(sign in text for sign in '"#{'):
@@ -212,7 +214,8 @@ class Table:
 
     def _is_row(self, line: str, number: int) -> bool:
         """Whether a line that starts like a comment is data. A doubt is reported, once."""
-        if not re.match(r"\s*[#%][^\s#%]", line):
+        among_rows = self.delimiter != SPACE and number > self._first_row
+        if not (among_rows or re.match(r"\s*[#%][^\s#%]", line)):
             return False
         count = len(line.split(None if self.delimiter == SPACE else self.delimiter))
         if count == self.width and not self.marked_names and not self._doubted:
@@ -224,23 +227,39 @@ class Table:
 
 
 def find_header(
-    file: TextFile, roles: Roles, enough: Callable[[dict[str, int]], bool], comments: bool = False
+    file: TextFile, roles: Roles, enough: Callable[[dict[str, int]], bool]
 ) -> Table | None:
-    """The table under the first line whose titles are `enough`, split so that most rows fit it."""
+    """The table under the first line whose titles are `enough`, split so that most rows fit it.
+
+    A comment can be the header, as numpy.savetxt writes it, if no other line is.
+    """
     found = []
     for rank, delimiter in enumerate(DELIMITERS):
-        rows = sample(file, delimiter, comments)
-        for k, (number, cells) in enumerate(islice(rows, TITLE_LINES)):
-            if enough(columns := match_roles(cells, roles)):
-                needed = max(columns.values()) + 1
-                below = [row for _, row in rows[k + 1 :]]
-                fit = sum(needed <= len(row) <= len(cells) for row in below) / max(len(below), 1)
-                found.append(((fit >= 0.5, len(columns), fit, -rank), number, delimiter, cells))
+        rows = sample(file, delimiter)
+        plain = {number for number, _ in rows}
+        for number, cells in islice(sample(file, delimiter, comments=True), TITLE_LINES):
+            widths = [len(row) for line, row in rows if line > number]
+            if delimiter == SPACE and cells[0] in _COMMENT and len(cells) not in widths:
+                cells = cells[1:]
+            if not (cells and enough(columns := match_roles(cells, roles))):
+                continue
+            # Prose such as "links from A to B" holds titles too, but the rows do not match it.
+            if (delimiter == SPACE and len(columns) < len(cells)) or number not in plain:
+                if 2 * widths.count(len(cells)) <= len(widths):
+                    continue
+                if number not in plain and any(line < number for line in plain):
+                    continue
+            needed = max(columns.values()) + 1
+            fit = sum(needed <= width <= len(cells) for width in widths) / max(len(widths), 1)
+            merit = (number in plain, fit >= 0.5, len(columns), fit, -rank)
+            found.append((merit, number, delimiter, cells))
+            if number in plain:
                 break
     if not found:
         return None
     _, number, delimiter, cells = max(found)
-    width = len(_split(file.head.split("\n", number)[number - 1], delimiter))
+    line = file.head.split("\n", number)[number - 1]
+    width = len(cells if delimiter == SPACE else _split(line, delimiter))
     return Table(file, delimiter, number + 1, width, match_roles(cells, roles), cells)
 
 

@@ -1,0 +1,83 @@
+import networkx as nx
+import pytest
+
+from teamrl import InputError
+from tests.envs.support import links, load
+
+NUMBERED = {(1, 2), (2, 10), (10, 1)}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 2\r\n2 10\r\n10 1\r\n1 2\r\n",
+        "# A list of links from u to v\n# FromNodeId\tToNodeId\n1\t2\n2\t10\n10\t1\n",
+        "% asym weighted\n1 2 1 1700000000\n2 10 3 1700000001\n10 1 1 1700000002\n",
+        " 1   2 # first\n2\t10\n\n10 1 0.5\n",
+        "1 2 {}\n2 10 {'weight': 3, 'kind': 'x'}\n10 1 {}\n",
+        "1 2 0,5\n2 10 1,5\n10 1 2,5\n",
+        "1;2;0,5\n2;10;1,5\n10;1;2\n",
+        "Type,Target,Source,Weight\nx,2,1,1\nx,10,2,1\nx,1,10,1\n",
+        "#,source,target\n7,1,2\n8,2,10\n9,10,1\n",
+        ",a,b\n0,1,2\n1,2,10\n2,10,1\n",
+        "Von,Nach\n1,2\n2,10\n10,1\n",
+        "Roads from A to B\n\n1 2\n2 10\n10 1\n",
+        "1,2,,\n2,10,,\n,,,\n10,1,,\n",
+        "sep=;\n1;2\n2;10\n10;1\n",
+    ],
+)
+def test_forms(tmp_path, content):
+    mdp = load(tmp_path, content, directed=True)
+    assert list(mdp.state_names) == [1, 2, 10] and links(mdp) == NUMBERED
+    assert mdp.transitions.nnz == 9
+
+
+def test_links_are_undirected_unless_asked(tmp_path):
+    assert links(load(tmp_path, "a b\n")) == {("a", "b"), ("b", "a")}
+    one_way = load(tmp_path, "a b\n", directed=True, dynamics="route")
+    assert one_way.transitions.toarray().tolist() == [[0.1, 0.9], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("a#b NA\nNA nan\n", ["a#b", "NA", "nan"]),
+        ("New York,Los Angeles\nLos Angeles,Reno\n", ["New York", "Los Angeles", "Reno"]),
+        ("New York\tLos Angeles\nLos Angeles\tReno\n", ["New York", "Los Angeles", "Reno"]),
+        ('"New York" Reno\nReno "a ""b"""\n', ["New York", "Reno", 'a "b"']),
+        ("Reno, NV;Troy, NY\nTroy, NY;Ames\n", ["Reno, NV", "Troy, NY", "Ames"]),
+        ("x #a\n#a #b\n", ["x", "#a", "#b"]),
+        ("#a #b\n#b #c\n#c x\nx #a\n", ["#a", "#b", "#c", "x"]),
+        ("start end\nend x\n", ["start", "end", "x"]),
+        ("x source\nsource target\n", ["x", "source", "target"]),
+        ("//a/b //c\n//c x\n", ["//a/b", "//c", "x"]),
+    ],
+)
+def test_names(tmp_path, content, names):
+    assert load(tmp_path, content).state_names == names
+
+
+def test_networkx_edge_list(tmp_path):
+    graph = nx.les_miserables_graph()
+    mdp = load(tmp_path, "\n".join(nx.generate_edgelist(graph)))
+    assert links(mdp) == set(graph.to_directed().edges())
+
+
+def test_an_unknown_header_over_names_is_reported(tmp_path):
+    assert "If it is a header" in load(tmp_path, "Von,Nach\na,b\nb,c\n").notices[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("1 2\n3\n4 5\n", "line 2 .*target is missing"),
+        ("1 2 3 4\n2 1\n3 1\n", "line 1 .*neither a link"),
+        ("a b\nNew York b\n", "line 2 .*3 cells"),
+        ("a b 1\nNew York b\n", "line 2 .*not a number"),
+        ("a b\n1\n", "line 2 .*target is missing"),
+        ("a likes b\nb likes c\n", "neither a link"),
+    ],
+)
+def test_refusals(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, content)

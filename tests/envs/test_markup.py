@@ -1,0 +1,96 @@
+import networkx as nx
+import pytest
+
+from teamrl import InputError, envs
+from teamrl.envs import limits
+from tests.envs.support import assert_same, links, load, team_of
+
+GML = """Creator "someone"
+graph
+[
+  directed 1  # one-way
+  node [ id 1 label "a [x] # y" value 10 graphics [ x 1.5 label "other" ] ]
+  node [ id 2 label "B&amp;B" value 2 ]
+  node [ id 5 label "alone" value 2 ]
+  edge [ source 1 target 2 ]
+  edge [ source 1 target 2 ]
+]
+"""
+GRAPHML = """<?xml version="1.0" encoding="ISO-8859-1"?>
+<graphml><key id="k" for="node" attr.name="zone"><default>süd</default></key>
+<key id="n" for="node" attr.name="name"/>
+<graph edgedefault="directed">
+<edge source="n0" target="n1"/><edge source="n1" target="n2" directed="false"/>
+<node id="n0"><data key="n">a</data><data key="k">nord</data></node>
+<node id="n1"><data key="n">b</data></node><node id="n2"><data key="n">c</data></node>
+</graph></graphml>
+"""
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("name", [int, lambda k: f'Köln & "{k}"'])
+@pytest.mark.parametrize("generate", [nx.generate_gml, nx.generate_graphml])
+def test_what_networkx_writes(tmp_path, generate, name, directed):
+    graph = nx.gnm_random_graph(12, 20, seed=1, directed=directed)
+    for node, values in graph.nodes(data=True):
+        values.update(zone=node % 3, demand=node / 4)
+    graph = nx.relabel_nodes(graph, name)
+    options = {"teams": "attr:zone", "dynamics": "route"}
+    mdp = load(tmp_path, "\n".join(generate(graph)), **options)
+    assert_same(mdp, envs.from_graph(graph, **options))
+
+
+def test_gml_with_repeated_edges_and_lone_nodes(tmp_path):
+    mdp = load(tmp_path, GML, teams="attr:value")
+    assert team_of(mdp) == {"a [x] # y": 10, "B&B": 2, "alone": 2}
+    assert links(mdp) == {("a [x] # y", "B&B")} and mdp.transitions.nnz == 9
+    assert_same(
+        load(tmp_path, " ".join(GML.replace("# one-way", "").split()), teams="attr:value"), mdp
+    )
+
+
+def test_a_team_file_may_go_by_ids(tmp_path):
+    assert load(tmp_path, GML, teams="5 x\n1 y\n2 y\n").teams.tolist() == [1, 1, 0]
+
+
+def test_equal_labels_stay_two_nodes(tmp_path):
+    mdp = load(tmp_path, GML.replace("B&amp;B", "alone"))
+    assert mdp.state_names[1:] == ["alone (2)", "alone (5)"]
+
+
+def test_graphml_with_defaults_names_and_mixed_edges(tmp_path):
+    mdp = load(tmp_path, GRAPHML.encode("latin-1"), teams="attr:zone")
+    assert team_of(mdp) == {"a": "nord", "b": "süd", "c": "süd"} and not mdp.notices
+    assert links(mdp) == {("a", "b"), ("b", "c"), ("c", "b")}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (GML.replace("target 2", "target 7"), "line 8 .*id '7'"),
+        (GML.replace("id 5", "id 2"), "line 7 .*two nodes have the id 2"),
+        (GML[:-3], "cut off"),
+        (GML + GML, "second graph"),
+        ("graph [ " + "a [ " * 100_000, "nested more than 64"),
+        ("graph [ ]", "no nodes"),
+        (GRAPHML[:-20], "not valid XML"),
+        ('<!DOCTYPE g [<!ENTITY a "text">]><graphml>&a;</graphml>', "entities are not allowed"),
+        ("<graphml>" + "<a>" * 100_000, "nested more than 64"),
+        ("<gexf/>", "not GraphML"),
+    ],
+    ids=lambda value: value[-15:],
+)
+def test_refusals(tmp_path, content, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, content)
+
+
+def test_directed_cannot_overrule_the_file(tmp_path):
+    with pytest.raises(InputError, match="says it is undirected"):
+        load(tmp_path, GML.replace("directed 1", "directed 0"), directed=True)
+
+
+def test_size_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "NETWORK_BYTES", 100)
+    with pytest.raises(InputError, match="limit"):
+        load(tmp_path, GML)

@@ -1,0 +1,103 @@
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from teamrl import InputError, envs
+from tests.envs.support import load, team_of, write
+from tests.envs.test_markup import GML, GRAPHML
+
+EXAMPLES = Path(__file__).parents[2] / "envs"
+FILES = [EXAMPLES / "machines.csv", EXAMPLES / "town_streets.csv"]
+
+
+@pytest.mark.parametrize(
+    "source", ["sbm", "figure1", "figure2", "grid", "karate", "gym:FrozenLake-v1", "npz", *FILES]
+)
+@pytest.mark.filterwarnings("ignore::teamrl.Notice")
+def test_every_source_takes_teams_a_start_and_a_discount(tmp_path, source):
+    if source == "npz":
+        envs.save(envs.grid(3, discount=0.7), source := tmp_path / "model.npz")
+        assert envs.make(source).discount == 0.7
+    names = list(team_of(envs.make(source, teams=None, seed=1)))
+    wanted = {name: "xy"[k % 2] for k, name in enumerate(names)}
+    teams = write(tmp_path, "".join(f"{name},{team}\n" for name, team in wanted.items()), "teams")
+    start = write(tmp_path, f"{names[1]},1", "start")
+    mdp = envs.make(source, teams=str(teams), initial=str(start), discount=0.5)
+    assert team_of(mdp) == wanted and mdp.initial[1] == 1 and mdp.discount == 0.5
+    thirds = [k * 3 // len(names) for k in range(len(names))]
+    assert list(team_of(envs.make(source, teams="3")).values()) == thirds
+    assert envs.make(source, teams="auto").n_teams > 1
+    with pytest.raises(InputError, match="Did you mean 'discount'"):
+        envs.make(source, discuont=0.5)
+
+
+def test_unknown_sources():
+    with pytest.raises(InputError, match="Did you mean 'karate'"):
+        envs.make("karat")
+    with pytest.raises(InputError, match="no file"):
+        envs.make("absent.csv")
+
+
+def test_the_examples_load_with_no_notice():
+    machines = envs.load(FILES[0], teams=EXAMPLES / "machines_teams.csv")
+    town = envs.load(FILES[1], teams=EXAMPLES / "town_districts.csv", dynamics="route")
+    assert (machines.n_teams, town.n_teams, machines.notices + town.notices) == (2, 3, [])
+
+
+PIECES = [bytes([byte]) for byte in b"\n\r\t ,;|\"'#%[]<>&{}.-e019\x00\xff\xc3"]
+PIECES += [b"nan", b"inf", b"1e999", b"1e308", b"9" * 5000, b"1,234", b"state", b"\xef\xbb\xbf"]
+TABLE = "state,action,next_state,probability,reward\n1,a,2,0.5,1\n1,a,1,0.5,2\n2,b,1,1,-3\n"
+SAMPLES = {
+    "table": {"content": TABLE},
+    "german": {"content": TABLE.replace(",", ";").replace(".", ",").encode("utf-16")},
+    "log": {"content": 's a r next done\nx go 1 "y z" 0\n"y z" go 2 x 1\n'},
+    "edges": {"content": "# roads\n1 2 0.5\n2 3 1\n3 1 2\n"},
+    "titled edges": {"content": 'source,target\na,"b, c"\nd,a\n'},
+    "gml": {"content": GML},
+    "graphml": {"content": GRAPHML},
+    "teams": {"content": "a b\n", "teams": "node,team,demand\na,x,1\nb,y,2\nc,y,3\n"},
+    "plain teams": {"content": TABLE, "teams": "1 x\n2 y\n"},
+    "initial": {"content": TABLE, "initial": "1;25%\n2;0,75\n"},
+    "rewards": {"content": TABLE.replace("reward", "x"), "rewards": "1,a,1\n2,b,2\n"},
+    "npz": {},
+}
+
+
+def mangle(content, chance):
+    for _ in range(chance.choice([1, 1, 2, 5])):
+        start = chance.randrange(len(content) + 1)
+        stop = start + chance.choice([0, 0, 1, 1, 3, 12, len(content)])
+        piece = chance.choice(
+            [b"", chance.choice(PIECES), content[start:stop] * 2, chance.randbytes(1)]
+        )
+        content = content[:start] + piece + content[stop:]
+    return content
+
+
+def check_mangled(folder, kind, seeds):
+    """Load mangled copies of a sample's last file, and return how many gave a model."""
+    files = dict(SAMPLES[kind])
+    if kind == "npz":
+        envs.save(envs.grid(2), folder / "model.npz")
+        files["content"] = (folder / "model.npz").read_bytes()
+    key, clean = files.popitem()
+    models = 0
+    for seed in seeds:
+        files[key] = mangle(
+            clean if isinstance(clean, bytes) else clean.encode(), random.Random(seed)
+        )
+        try:
+            mdp = load(folder, **files)
+        except InputError:
+            continue
+        np.testing.assert_allclose(mdp.transitions.sum(1), mdp.available.ravel())
+        assert np.isfinite(mdp.rewards).all() and mdp.available.any(1).all()
+        models += 1
+    return models
+
+
+@pytest.mark.parametrize("kind", SAMPLES)
+def test_a_mangled_file_gives_a_model_or_an_input_error(tmp_path, kind):
+    assert 0 < check_mangled(tmp_path, kind, range(200)) < 200
