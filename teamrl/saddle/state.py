@@ -82,6 +82,9 @@ class Method(Protocol):
     """A frozen set of parameters that knows how to step."""
 
     @property
+    def name(self) -> str: ...
+
+    @property
     def restarts(self) -> bool: ...
 
     @property

@@ -23,7 +23,8 @@ from teamrl.saddle.parameters import Grid, scalar
 from teamrl.saddle.sets import Box
 
 Slope = Callable[[Tensor], Tensor]
-_NEWTON_SIZE, _NEWTON_STEPS, _GRADIENT_STEPS = 256, 12, 20_000
+_NEWTON_SIZE, _NEWTON_STEPS, _GRADIENT_STEPS = 256, 60, 20_000
+_BOLD_STEPS = 7
 
 
 @dataclass
@@ -89,61 +90,32 @@ class Metric:
         return result if self.penalty is None else result + self.penalty * self.ceiling
 
     @cached_property
-    def newton(self) -> "_Newton":
-        return _Newton()
+    def _factors(self) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
+        """For each run: the mask of free entries last seen, their indices, and Q's factor on them."""
+        return {}
 
-    def dense(self, rows: Tensor, like: Tensor) -> Tensor:
-        """Q for the runs in `rows`, one matrix each."""
-        size = like.shape[-1]
-        if self.columns is not None and self.penalty is not None:
-            result = self.penalty.expand(len(like), 1)[rows, :, None] * self.columns.gram
-        else:
-            result = like.new_zeros(len(rows), size, size)
-        if self.full is not None:
-            result += self.full
-        result.diagonal(dim1=1, dim2=2).add_(self.diagonal.expand_as(like)[rows])
-        return result
-
-
-class _Newton:
-    """Solves with Q on the free entries, and keeps each run's factor while those stay the same."""
-
-    free: Tensor | None = None
-    factors: Tensor
-
-    def solve(self, metric: Metric, free: Tensor, right: Tensor, unsolved: Tensor) -> Tensor:
-        shape, size = right.shape, right.shape[-1]
-        free, right, unsolved = free.view(-1, size), right.view(-1, size), unsolved.view(-1)
-        if self.free is None:
-            self.free, self.factors = ~free, right.new_zeros(len(right), size, size).mT
-        stale = ((free != self.free).any(-1) & unsolved).nonzero()[:, 0]
-        # A few runs at a time, so that the matrices stay in the processor's cache.
-        for rows in stale.split(max(1, 200_000 // size**2)) if len(stale) else ():
-            mask = free[rows].to(right.dtype)
-            reduced = metric.dense(rows, right).mul_(mask[:, :, None]).mul_(mask[:, None, :])
-            reduced.diagonal(dim1=1, dim2=2).add_(1 - mask)
-            self.factors[rows] = torch.linalg.cholesky_ex(reduced.mT).L
-            self.free[rows] = free[rows]
+    def solve(self, free: Tensor, right: Tensor, runs: list[int]) -> Tensor:
+        """Q⁻¹·right on the free entries of these runs, and 0 elsewhere."""
         result = torch.zeros_like(right)
-        right = (right * free)[..., None]
-        for rows in _stretches(unsolved.tolist(), merge=size < 64):
-            half = torch.linalg.solve_triangular(self.factors[rows], right[rows], upper=False)
-            whole = torch.linalg.solve_triangular(self.factors[rows].mT, half, upper=True)
-            result[rows] = whole[..., 0]
+        masks, rights, results = (rows.view(-1, right.shape[-1]) for rows in (free, right, result))
+        for run in runs:
+            mask = masks[run]
+            if run not in self._factors or not torch.equal(self._factors[run][0], mask):
+                index = mask.nonzero()[:, 0]
+                factor = torch.linalg.cholesky_ex(self._dense(run, index, rights).T).L
+                self._factors[run] = mask, index, factor
+            _, index, factor = self._factors[run]
+            solution = torch.cholesky_solve(rights[run].index_select(0, index)[:, None], factor)
+            results[run].index_copy_(0, index, solution[:, 0])
         # A singular Q gives no step, and the gradient steps take over.
-        return result.nan_to_num_(0, 0, 0).view(shape)
+        return result.nan_to_num_(0, 0, 0)
 
-
-def _stretches(flags: list[bool], merge: bool) -> list[slice]:
-    """The stretches of true flags: slices of the factors are views, where indexing would copy."""
-    if merge:
-        return [slice(None)]
-    edges = [
-        i
-        for i, pair in enumerate(zip([False, *flags], [*flags, False], strict=True))
-        if pair[0] != pair[1]
-    ]
-    return [slice(*ends) for ends in zip(edges[::2], edges[1::2], strict=True)]
+    def _dense(self, run: int, index: Tensor, like: Tensor) -> Tensor:
+        result = self.diagonal.expand_as(like)[run].index_select(0, index).diag()
+        if self.columns is not None and self.penalty is not None:
+            gram = self.columns.gram.index_select(0, index).gather(1, index.expand_as(result))
+            result.addcmul_(gram, self.penalty.expand_as(like)[run, 0])
+        return result if self.full is None else result + self.full[index[:, None], index]
 
 
 def minimise(
@@ -202,9 +174,9 @@ def _active_set(
     now: Tensor,
     goal: Tensor,
 ) -> tuple[Tensor, Tensor, bool]:
-    """The primal-dual active set method. It may cycle, so it is given only a few steps."""
+    """The primal-dual active set method. It may cycle, so later steps stay in the box and descend."""
     step = 1 / metric.majorant.clamp(min=1e-12)
-    for _ in range(_NEWTON_STEPS):
+    for attempt in range(_NEWTON_STEPS):
         trial = torch.addcmul(point, step, now, value=-1)
         inside = box.project(trial)
         unsolved = _largest(inside - point) > goal
@@ -212,11 +184,28 @@ def _active_set(
             return box.project(point), now, True
         free = inside == trial
         pinned = torch.where(free, 0.0, inside - point)
-        change = pinned - metric.newton.solve(metric, free, now + metric.apply(pinned), unsolved)
+        runs = unsolved.view(-1).nonzero()[:, 0].tolist()
+        right = now + metric.apply(pinned) if pinned.any() else now
+        change = pinned - metric.solve(free, right, runs)
+        if attempt >= _BOLD_STEPS:
+            change = _descent(box, metric, point, now, change, inside - point)
         point = torch.where(unsolved, point + change, point)
+        if attempt == _BOLD_STEPS - 1:
+            point = box.project(point)
         now = slope(point)
     point = box.project(point)
     return point, slope(point), False
+
+
+def _descent(
+    box: Box, metric: Metric, point: Tensor, now: Tensor, newton: Tensor, safe: Tensor
+) -> Tensor:
+    """The best, for the quadratic, of some projected parts of the Newton step and the safe step."""
+    parts = [box.project(point + part * newton) - point for part in (1, 0.5, 0.2, 0.05)]
+    changes = torch.stack([*parts, safe])
+    bent = torch.stack([metric.apply(change) for change in changes])
+    best = (changes * (now + bent / 2)).sum(-1, keepdim=True).argmin(0, keepdim=True)
+    return changes.take_along_dim(best, 0)[0]
 
 
 def _backtrack(

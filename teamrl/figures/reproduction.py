@@ -1,0 +1,96 @@
+"""Run the experiments, and write the figures with their data."""
+
+import csv
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from teamrl import envs
+from teamrl.errors import InputError, unknown
+from teamrl.figures import plots
+from teamrl.figures.experiment import SOLVERS, Curve, budget, trace
+from teamrl.figures.instance import Instance
+
+_FIGURES = {
+    "figure1": (
+        envs.figure1,
+        "Figure 1, on a stand-in network: the paper does not describe its own.",
+    ),
+    "figure2": (envs.sbm, "Figure 2: a stochastic block model with p = 0.25 and q = 0.005."),
+}
+
+
+def reproduce(
+    which: str | None = None,
+    quick: bool = False,
+    out: Path = Path("results"),
+    progress: bool = False,
+) -> list[Path]:
+    """Make "figure1", "figure2" or both in the folder `out`, and return the files written.
+
+    Making one figure keeps the other's rows in curves.csv and parameters.csv.
+    """
+    if which is not None and which not in _FIGURES:
+        raise unknown("figure", which, _FIGURES)
+    names, out = [which] if which else list(_FIGURES), Path(out)
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        raise InputError(f"Cannot write the figures to {out}: {error.strerror}.") from error
+    total = len(names) * sum(budget(solver, quick).steps for solver in SOLVERS)
+    written, threads = [], torch.get_num_threads()
+    # One thread adds up in one order on any number of cores, and is as fast on tensors this small.
+    torch.set_num_threads(1)
+    try:
+        with tqdm(total=total, disable=not progress, unit="step", mininterval=0.5) as bar:
+            for name in names:
+                make, caption = _FIGURES[name]
+                instance, curves = Instance(make()), []
+                for solver in SOLVERS:
+                    bar.set_description(f"{name} {solver}")
+                    with torch.inference_mode():
+                        curves += trace(name, instance, solver, budget(solver, quick), bar.update)
+                caption += " A quick run, with short tuning." if quick else ""
+                written += plots.draw(instance.mdp, curves, caption, out / name)
+                tables = _write_tables(out, name, curves)
+    finally:
+        torch.set_num_threads(threads)
+    return written + tables
+
+
+def _write_tables(out: Path, figure: str, curves: Sequence[Curve]) -> list[Path]:
+    points = [
+        (figure, f"{curve.beta:g}", curve.solver, iteration, f"{seconds:.4f}", f"{error:.6e}")
+        for curve in curves
+        for iteration, seconds, error in zip(
+            curve.iterations, curve.seconds, curve.errors, strict=True
+        )
+    ]
+    parameters = [
+        (figure, f"{curve.beta:g}", curve.solver, name, f"{value:g}")
+        for curve in curves
+        for name, value in curve.parameters.items()
+    ]
+    return [
+        _replace_rows(out / "curves.csv", ("iteration", "seconds", "error"), figure, points),
+        _replace_rows(out / "parameters.csv", ("parameter", "value"), figure, parameters),
+    ]
+
+
+def _replace_rows(
+    path: Path, columns: tuple[str, ...], figure: str, rows: Iterable[Sequence[Any]]
+) -> Path:
+    header, kept = ["figure", "beta", "solver", *columns], []
+    if path.is_file():
+        old = list(csv.reader(path.read_text(errors="replace").splitlines()))
+        if old[:1] == [header]:
+            kept = [row for row in old[1:] if row and row[0] != figure]
+    with path.open("w", newline="") as file:
+        ordered = sorted([*kept, *rows], key=lambda row: row[0])
+        csv.writer(file, lineterminator="\n").writerows([header, *ordered])
+    return path
