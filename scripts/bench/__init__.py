@@ -1,0 +1,1 @@
+"""The benchmark behind scripts/benchmark.py. docs/benchmark.md describes the method."""

@@ -1,0 +1,103 @@
+"""Find the loosest tolerance at which a peer's policy is accurate, in few runs."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from .peers import Peer, Solve
+from .program import ACCURACY, Program, shortfall
+from .records import REACHED, Run
+from .workers import Deadline, peak_mb
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a peer has to do on one model.
+
+    It is stopped after `cap` seconds, and given up once a run that is not yet accurate has taken
+    `hopeless` seconds. `start` is the first tolerance to try.
+    """
+
+    optimum: float
+    cap: float
+    hopeless: float
+    start: float
+
+
+class Search:
+    """Bisection on falling tolerances: too loose a run is inaccurate, and too tight is slow."""
+
+    def __init__(self, tolerances: Sequence[float], start: float, hopeless: float) -> None:
+        self.tolerances, self.hopeless = tolerances, hopeless
+        self.loose, self.tight = -1, len(tolerances)
+        self.rung = self._nearest(start)
+
+    def _nearest(self, tolerance: float) -> int:
+        distances = [abs(math.log(rung / tolerance)) for rung in self.tolerances]
+        return distances.index(min(distances))
+
+    def _found(self) -> bool:
+        return self.tight < len(self.tolerances)
+
+    def next(self) -> float | None:
+        return self.tolerances[self.rung] if self.loose < self.rung < self.tight else None
+
+    def note(self, run: Run) -> None:
+        if run.reached:
+            self.tight, self.rung = self.rung, self.rung - 1
+            return
+        self.loose = self.rung
+        # A looser tolerance only stops the same iterates sooner, and a tighter one later.
+        if run.status == "capped" or (run.seconds > self.hopeless and not self._found()):
+            return
+        # The error falls about as the tolerance does.
+        factor = max(ACCURACY / (run.error or 1e-5), 1e-3)
+        aim = self._nearest(self.tolerances[self.rung] * factor)
+        self.rung = min(max(aim, self.loose + 1), self.tight - 1)
+
+
+def climb(peer: Peer, tiny: Program, program: Program, terms: Terms) -> Iterator[Run | Deadline]:
+    """The job of one peer's process: a warm-up, then every run of its search, each from cold."""
+    peer.prepare(tiny, peer.settings[0])(1e-4, 10.0)
+    for setting in peer.settings:
+        solve = peer.prepare(program, setting)
+        search = Search(peer.tolerances, terms.start, terms.hopeless)
+        while (tolerance := search.next()) is not None:
+            # A factorisation does not look at the solver's own time limit.
+            yield Deadline(2 * terms.cap + 1)
+            run, value = _attempt(solve, program, tolerance, terms.cap)
+            yield Deadline(None)
+            run.solver, run.setting, run.error = (
+                peer.name,
+                setting,
+                shortfall(value(), terms.optimum),
+            )
+            if run.error > ACCURACY:
+                run.status = "capped" if run.seconds >= 0.98 * terms.cap else "inaccurate"
+            search.note(run)
+            yield run
+
+
+def _attempt(
+    solve: Solve, program: Program, tolerance: float, cap: float
+) -> tuple[Run, Callable[[], float]]:
+    began, cpu = time.perf_counter(), time.process_time()
+    answer = solve(tolerance, cap)
+    # What the call spent outside the solver was on one thread.
+    cpu = time.process_time() - cpu - (time.perf_counter() - began - answer.seconds)
+    run = Run(
+        status=REACHED,
+        counted=False,
+        seconds=answer.seconds,
+        cpu_seconds=max(cpu, 0.0),
+        tolerance=tolerance,
+        iterations=answer.iterations,
+        peak_mb=peak_mb(),
+    )
+    return run, lambda: program.value(answer.weights)
+
+
+def polish(peer: Peer, program: Program, cap: float) -> Iterator[float]:
+    """The value of a peer's policy at its tightest tolerance."""
+    yield program.value(peer.prepare(program, peer.settings[0])(peer.tolerances[-1], cap).weights)

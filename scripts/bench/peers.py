@@ -1,0 +1,196 @@
+"""The peers, each given the formulation that suited them best. They are imported on use."""
+
+import importlib.util
+import os
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .instances import Instance
+from .program import Program
+
+
+class Answer(NamedTuple):
+    weights: np.ndarray  # on the pairs; the policy is in proportion to them
+    seconds: float  # in the solver alone
+    iterations: int | None
+
+
+Solve = Callable[[float, float], Answer]  # of a tolerance and a time limit
+
+
+@dataclass(frozen=True)
+class Peer:
+    """`prepare` takes a program and one of the `settings`, and does the work that is not timed."""
+
+    name: str
+    packages: tuple[str, ...]
+    prepare: Callable[[Program, str], Solve]
+    start: float
+    curved: bool = False
+    settings: tuple[str, ...] = ("",)
+    tolerances: tuple[float, ...] = tuple(10.0**-k for k in range(1, 11))
+
+    @property
+    def installed(self) -> bool:
+        return all(importlib.util.find_spec(package) for package in self.packages)
+
+
+def _scale(program: Program) -> float:
+    """Makes a state's mean occupancy 1. The objective stays a sum, so its duals are near 1 too."""
+    return program.n_states * (1 - program.discount)
+
+
+def _conic(program: Program) -> Any:
+    import cvxpy as cp
+
+    scale, earnings = _scale(program), program.by_state(program.rewards)
+    x, least = cp.Variable(len(program.state), nonneg=True), cp.Variable()
+    rules = [program.flow() @ x == scale * program.initial]
+    for states in program.members():
+        utility = earnings[states].sum(0) @ x
+        if program.beta:
+            # ‖earned − centre‖² ≤ root · spread. The best centre is the mean, and leaving it free
+            # keeps the rows sparse.
+            centre, spread, root = cp.Variable(), cp.Variable(), len(states) ** 0.5
+            sides = cp.hstack([spread - root, 2 * (earnings[states] @ x - centre)])
+            rules.append(cp.SOC(spread + root, sides))
+            utility = utility - program.beta / (scale * root) * spread
+        rules.append(utility >= least)
+    return cp.Problem(cp.Maximize(least), rules)
+
+
+def _through_cvxpy(
+    solver: str, options: Callable[[float, float], dict[str, Any]], program: Program, _: str
+) -> Solve:
+    import cvxpy as cp
+
+    problem = _conic(program)
+    data, chain, _inverse = problem.get_problem_data(solver, solver_opts={})
+    x = max(data["param_prob"].variables, key=lambda variable: variable.size)
+    first = data["param_prob"].var_id_to_col[x.id]
+
+    def solve(tolerance: float, limit: float) -> Answer:
+        began = time.perf_counter()
+        raw = chain.solve_via_data(problem, data, False, False, options(tolerance, limit))
+        seconds = time.perf_counter() - began
+        # The raw iterate is read, since CVXPY drops that of a run that met its time limit.
+        if solver == cp.CLARABEL:
+            point, seconds, iterations = raw.x, raw.solve_time, raw.iterations
+        elif solver == cp.SCS:
+            point, info = raw["x"], raw["info"]
+            seconds, iterations = (info["setup_time"] + info["solve_time"]) / 1000, info["iter"]
+        else:
+            point, seconds, info = raw["solution"].col_value, raw["run_time"], raw["info"]
+            iterations = max(info.simplex_iteration_count, info.ipm_iteration_count)
+        weights = np.asarray(point)[first : first + x.size]
+        return Answer(weights if len(weights) else np.ones(x.size), seconds, iterations)
+
+    return solve
+
+
+def _clarabel(method: str, tolerance: float, limit: float) -> dict[str, Any]:
+    tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+    return {**tolerances, "time_limit": limit, "direct_solve_method": method}
+
+
+def _scs(method: str, tolerance: float, limit: float) -> dict[str, Any]:
+    limits = {"time_limit_secs": limit, "max_iters": 10**8}
+    return {"eps_abs": tolerance, "eps_rel": tolerance, "linear_solver": method, **limits}
+
+
+def _highs(method: str, tolerance: float, limit: float) -> dict[str, Any]:
+    names = ["ipm_optimality_tolerance", "dual_feasibility_tolerance"]
+    names.append("primal_feasibility_tolerance")
+    choice = {"solver": method, "run_crossover": "off", "time_limit": limit}
+    return {"highs_options": {**dict.fromkeys(names, tolerance), **choice}}
+
+
+def _pdlp(program: Program, _: str) -> Solve:
+    from ortools.pdlp import solvers_pb2
+    from ortools.pdlp.python import pdlp
+
+    earnings, pairs = program.by_state(program.rewards), len(program.state)
+    totals = sp.vstack([sp.csr_array(earnings[s].sum(0)[None]) for s in program.members()])
+    teams, start = totals.shape[0], _scale(program) * program.initial
+    lp = pdlp.QuadraticProgram()
+    lp.objective_vector = np.append(np.zeros(pairs), -1)
+    matrix = sp.block_array([[program.flow(), None], [totals, -np.ones((teams, 1))]])
+    lp.constraint_matrix = sp.csc_matrix(matrix)
+    lp.constraint_lower_bounds = np.append(start, np.zeros(teams))
+    lp.constraint_upper_bounds = np.append(start, np.full(teams, np.inf))
+    lp.variable_lower_bounds = np.append(np.zeros(pairs), -np.inf)
+    lp.variable_upper_bounds = np.full(pairs + 1, np.inf)
+
+    def solve(tolerance: float, limit: float) -> Answer:
+        # Threads cost more than they save on a small program.
+        threads = (os.cpu_count() or 1) if matrix.nnz > 500_000 else 1
+        settings = solvers_pb2.PrimalDualHybridGradientParams(num_threads=threads)
+        settings.termination_criteria.time_sec_limit = limit
+        criteria = settings.termination_criteria.simple_optimality_criteria
+        criteria.eps_optimal_absolute = criteria.eps_optimal_relative = tolerance
+        result = pdlp.primal_dual_hybrid_gradient(lp, settings)
+        log = result.solve_log
+        return Answer(result.primal_solution[:pairs], log.solve_time_sec, log.iteration_count)
+
+    return solve
+
+
+def _quantecon(program: Program, setting: str) -> Solve:
+    from quantecon.markov import DiscreteDP
+
+    rows, sweeps = sp.csr_matrix(program.transitions), int(setting.removeprefix("k="))
+    model = DiscreteDP(program.rewards, rows, program.discount, program.state, program.action)
+
+    def solve(tolerance: float, _: float) -> Answer:
+        began = time.perf_counter()
+        result = model.modified_policy_iteration(epsilon=tolerance, max_iter=10_000, k=sweeps)
+        seconds = time.perf_counter() - began
+        return Answer(
+            1.0 * (program.action == result.sigma[program.state]), seconds, result.num_iter
+        )
+
+    return solve
+
+
+def _cvxpy_peer(name: str, method: str, start: float) -> Peer:
+    solver = name.split()[0].upper()
+    options, package = {
+        "CLARABEL": (_clarabel, "clarabel"),
+        "SCS": (_scs, "scs"),
+        "HIGHS": (_highs, "highspy"),
+    }[solver]
+    prepare = partial(_through_cvxpy, solver, partial(options, method))
+    return Peer(name, ("cvxpy", package), prepare, start, curved=solver != "HIGHS")
+
+
+CLARABEL = _cvxpy_peer("Clarabel", "auto", 1e-6)
+QUANTECON = Peer(
+    "QuantEcon",
+    ("quantecon",),
+    _quantecon,
+    start=0.1,
+    settings=tuple(f"k={k}" for k in (1, 2, 3, 5, 10, 20)),
+    tolerances=tuple(10.0 ** (-k / 2) for k in range(-2, 15)),
+)
+# The likeliest winners come first, since the fastest so far sets the others' cap.
+GENERAL = (
+    _cvxpy_peer("SCS", "auto", 1e-5),
+    CLARABEL,
+    Peer("PDLP", ("ortools",), _pdlp, start=1e-4),
+    _cvxpy_peer("SCS QDLDL", "qdldl", 1e-5),
+    _cvxpy_peer("SCS indirect", "cpu_indirect", 1e-5),
+    _cvxpy_peer("HiGHS IPM", "ipm", 1e-6),
+    _cvxpy_peer("HiGHS simplex", "simplex", 1e-5),
+)
+ALL = (*GENERAL, QUANTECON)
+
+
+def entrants(instance: Instance, beta: str) -> list[Peer]:
+    suited = [QUANTECON] if instance.teams == 1 else GENERAL
+    return [peer for peer in suited if peer.curved or beta == "0"]

@@ -1,0 +1,71 @@
+"""The max-min problem as plain arrays, and the judge of every policy. Nothing here uses teamrl."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+ACCURACY = 1e-6
+
+
+@dataclass(frozen=True)
+class Program:
+    """A team MDP over its available pairs, with the mean-variance utility."""
+
+    transitions: sp.csr_array  # (pairs, states)
+    rewards: np.ndarray
+    state: np.ndarray  # of each pair, ascending
+    action: np.ndarray
+    teams: np.ndarray  # of each state
+    initial: np.ndarray
+    discount: float
+    beta: float
+
+    @classmethod
+    def of(cls, mdp: Any, beta: float) -> "Program":
+        state, action = np.nonzero(mdp.available)
+        rows = sp.csr_array(mdp.transitions[np.flatnonzero(mdp.available)])
+        rewards, teams, initial = mdp.rewards[state, action], mdp.teams.copy(), mdp.initial.copy()
+        return cls(rows, rewards, state, action, teams, initial, mdp.discount, beta)
+
+    @property
+    def n_states(self) -> int:
+        return len(self.initial)
+
+    def members(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.teams == team) for team in range(self.teams.max() + 1)]
+
+    def by_state(self, weights: np.ndarray) -> sp.csr_array:
+        """The (states, pairs) matrix that sums each state's pairs with these weights."""
+        pairs = len(self.state)
+        return sp.csr_array((weights, (self.state, np.arange(pairs))), (self.n_states, pairs))
+
+    def flow(self) -> sp.csr_array:
+        leaving = self.by_state(np.ones(len(self.state)))
+        return sp.csr_array(leaving - self.discount * self.transitions.T)
+
+    def value(self, weights: np.ndarray) -> float:
+        """What the policy in proportion to these pair weights gives the worst-off team."""
+        weights = np.nan_to_num(weights, posinf=0).clip(1e-300)
+        mixer = self.by_state(weights / np.bincount(self.state, weights)[self.state])
+        earned = self._visits(mixer @ self.transitions) * (mixer @ self.rewards)
+        return float(min(earned[s].sum() - self.beta * earned[s].var() for s in self.members()))
+
+    def _visits(self, chain: sp.csr_array) -> np.ndarray:
+        step = sp.csr_array(self.discount * chain.T)
+        step.data[step.data < 1e-100] = 0
+        step.eliminate_zeros()
+        if self.discount > 0.95:
+            return spsolve(sp.csc_array(sp.eye_array(self.n_states) - step), self.initial)
+        # A block model's LU factors fill in, while this series needs a few hundred terms.
+        visits, term = self.initial.copy(), self.initial
+        while term.sum() > 1e-13:
+            term = step @ term
+            visits += term
+        return visits
+
+
+def shortfall(value: float, optimum: float) -> float:
+    return (optimum - value) / max(abs(optimum), abs(value), 1e-300)
