@@ -1,5 +1,6 @@
 """The `teamrl` command. Each command imports its work only when it runs, so that help is quick."""
 
+import re
 from collections.abc import Sequence
 
 import click
@@ -16,13 +17,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with console.stoppable():
             return int(commands.main(argv, "teamrl", standalone_mode=False))
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("Interrupted.", err=True)
+        return console.INTERRUPTED
     except click.ClickException as error:
         error.show()
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
-    except MemoryError as error:
+    except (MemoryError, RuntimeError) as error:
+        # torch reports a failed allocation as a RuntimeError.
+        if isinstance(error, RuntimeError) and not re.search(
+            "(allocate|out of) memory", str(error)
+        ):
+            raise
         click.echo(f"Error: this problem does not fit in memory. {error}", err=True)
-    except (click.Abort, KeyboardInterrupt):
-        click.echo("Interrupted.", err=True)
-        return console.INTERRUPTED
     return console.BAD_INPUT

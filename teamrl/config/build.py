@@ -11,6 +11,7 @@ from teamrl import constraints, envs, utilities, welfare
 from teamrl.config import code, pairs, schema
 from teamrl.config.schema import Config
 from teamrl.envs.sources import BUILT_IN
+from teamrl.envs.text import trim
 from teamrl.errors import InputError, unknown
 from teamrl.model import TeamMDP
 
@@ -99,9 +100,10 @@ def solver(choice: schema.Solver) -> Any:
 
 def team_index(mdp: TeamMDP, name: object) -> int:
     names = [str(team) for team in mdp.team_names]
-    if str(name) not in names:
-        raise unknown("team", name, names)
-    return names.index(str(name))
+    for spelling in (str(name), trim(str(name))):  # the second as a team file is read
+        if spelling in names:
+            return names.index(spelling)
+    raise unknown("team", name, names)
 
 
 def _make(title: str, kind: Any, parameters: dict[str, Any]) -> Any:

@@ -279,7 +279,7 @@ def _explain(error: Any, settings: Any) -> str:
         if isinstance(error["ctx"]["error"], InputError):  # a whole sentence already
             return problem if not place or problem[:7] != "Unknown" else f"{place}: {problem}"
         problem = f": {problem}"
-    elif error["type"] == "missing":
+    elif error["type"] == "missing" or error["input"] is None:
         problem = " is missing"
     else:
         rule = error["msg"].split(", unable")[0].split(", got")[0].removeprefix("Input")

@@ -16,6 +16,11 @@ MAX_VALUES = 1_000_000  # an alias counts at its full size, and long text as one
 
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
+_HINTS = {
+    "\t": " Indent with spaces, not tabs.",
+    "\xa0": " The text holds no-break spaces; replace them with plain ones.",
+    "```": " Remove the lines of ```.",
+}
 _STANDARD = "tag:yaml.org,2002:"
 _TAGS = {None, "!", *(_STANDARD + tag for tag in ("str", "int", "float", "bool", "map", "seq"))}
 
@@ -81,7 +86,7 @@ class _Builder:
                     documents.append((event, self._value(next(events), events, 0)))
         except yaml.MarkedYAMLError as error:
             problem = " ".join(filter(None, [error.problem, error.context]))
-            hint = " Indent with spaces, not tabs." if "\t" in text else ""
+            hint = "".join(advice for sign, advice in _HINTS.items() if sign in text)
             raise InputError(
                 f"{self._place(error.problem_mark)}: not valid YAML ({problem}).{hint}"
             ) from None

@@ -12,6 +12,7 @@ from teamrl.result import Result
 from teamrl.status import Status
 
 _LEAST_SECONDS = 5.0
+_LARGE = 10**6
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Baseline:
         share = f"{lost / abs(self.total):.1%}" if self.total else f"{lost:.3g}"
         return (
             f"Price of fairness: {share} of the total reward "
-            f"({self.trained_total:.6g}, against {self.total:.6g}, {best})"
+            f"({self.trained_total:.4g}, against {self.total:.4g}, {best})"
         )
 
 
@@ -37,7 +38,8 @@ def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Ba
     """Solved as one team, whatever their number, and given about as long as the run took."""
     together = mdp.replace(teams=np.zeros(mdp.n_states, np.int64))
     seconds = max(result.seconds, _LEAST_SECONDS)
-    plain = solve(together, warm_start=result.policy, time_limit=seconds, device=device)
+    tol = 1e-6 if mdp.transitions.nnz < _LARGE else 1e-4  # enough for the digits shown
+    plain = solve(together, tol=tol, warm_start=result.policy, time_limit=seconds, device=device)
     if plain.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     trained = float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards))

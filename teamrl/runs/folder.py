@@ -108,7 +108,7 @@ class RunFolder:
 
     @contextmanager
     def started(self, resume: bool) -> Iterator[None]:
-        """Write what is known before the solve, and undo that if the solve refuses its input."""
+        """Write what is known before the solve, and undo that if it fails with nothing saved."""
         resume = resume and (self.path / CHECKPOINT).exists()
         if resume:
             self.checkpoints.check()
@@ -129,7 +129,7 @@ class RunFolder:
                 files.write(self.path / name, content)
             files.write(self.path / CONFIG, yamlfile.dump(settings))
             yield
-        except (InputError, MemoryError):
+        except BaseException:
             if not resume and not self.checkpoints.has_state:
                 self._restore()
             raise

@@ -124,6 +124,15 @@ def test_impossible_constraints_exit_with_3_and_a_null_value():
     assert "Did you mean 'hills'" in refusal("train", CLINIC, "--set", floor.replace("ll", "l"))
 
 
+def test_a_team_is_found_however_its_accents_are_stored():
+    write("teams.csv", "state,team\ntown,Zürich\nmill,Zürich\npass,no\nsummit,no")
+    floors = (
+        "constraints=[floor: {team: Zu\u0308rich, at_least: 150}, floor: {team: no, at_least: 1}]"
+    )
+    record = train(CLINIC, "--teams", "teams.csv", "--set", floors)
+    assert record["team_utilities"]["Zürich"] == pytest.approx(150, rel=1e-5)
+
+
 def test_imitation_follows_a_target_table():
     target = write("target.csv", "state,action,occupancy\nsummit,treat,18\npass,climb,2")
     train(

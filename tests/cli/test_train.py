@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from matplotlib.image import imread
 
 from teamrl import envs, evaluate, load_run, utilities
@@ -126,6 +127,12 @@ def test_ready_environments_load(path):
 )
 def test_bad_input_exits_with_2_and_leaves_nothing(args, cause):
     assert cause in refusal("train", *args.split())
+    assert os.listdir() == []
+
+
+def test_running_out_of_memory_is_a_message(monkeypatch):
+    monkeypatch.setattr("teamrl.cli.training.solve", lambda *_, **__: torch.empty(2**60 // 8))
+    assert "does not fit in memory" in refusal("train")
     assert os.listdir() == []
 
 

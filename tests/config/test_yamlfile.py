@@ -68,6 +68,7 @@ REFUSED = {
     "the key 'a' is repeated": "env: {a: 1, 'a': 2}",
     "tag .* is not allowed": "env: !!python/object/apply:os.getcwd []",
     "line 2: not valid YAML.*tabs": "env:\n\tname: sbm",
+    "no-break spaces": "env:\n  name:\xa0grid\n  rows: 3",
     "second document": "a: 1\n---\na: 2",
     "no anchor": "a: &a [*a]",
     "a key must be a name": "[a]: 1",

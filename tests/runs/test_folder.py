@@ -34,11 +34,12 @@ def test_a_run_is_replaced_only_when_asked():
     assert names == {path.name for path in before} - {"model.npz"}
 
 
-def test_input_that_the_solve_refuses_leaves_the_old_run_whole():
+@pytest.mark.parametrize("body", ["(mu**2).sum()", "mu.total()", "__import__('sys').exit(0)"])
+def test_input_that_the_solve_refuses_leaves_the_old_run_whole(body):
     train(*KARATE)
     before = contents("r")
-    write("u.py", "def f(mu, reward, beta):\n    return (mu**2).sum()")
-    assert "concave" in refusal("train", *KARATE, "--utility", "u.py:f", "--overwrite")
+    write("u.py", f"def f(mu, reward, beta):\n    return {body}")
+    refusal("train", *KARATE, "--utility", "u.py:f", "--overwrite")
     assert contents("r") == before
 
 
