@@ -99,10 +99,15 @@ class Goal:
         value = self.welfare._value(arguments) + float(combine(self.base, outcomes))
         return -math.inf if math.isnan(value) else value
 
-    def first_prices(self, outcomes: np.ndarray, shares: np.ndarray | None = None) -> Prices:
+    def first_prices(
+        self,
+        outcomes: np.ndarray,
+        shares: np.ndarray | None = None,
+        shadow: np.ndarray | None = None,
+    ) -> Prices:
         """Valid prices to start from; near `shares` if the welfare allows them."""
         arguments = self.rows @ np.nan_to_num(outcomes, posinf=0, neginf=0) - self.shift
-        shadow = np.zeros(len(self.limits.bounds))
+        shadow = np.zeros(len(self.limits.bounds)) if shadow is None else shadow
         if self._complete:
             if shares is not None and len(self._cuts) == len(shares) > 1 and shares.sum() > 0:
                 self._mixture = shares / shares.sum()

@@ -17,7 +17,7 @@ def minimise(
         return start
     bounded, shared = np.arange(size) < size - signed, np.arange(size) < simplex
     # The hessian is singular where two multipliers price the same outcome.
-    diagonal = hessian.diagonal()
+    diagonal = np.abs(hessian.diagonal())
     scale = 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max() + 1e-290))
     system = np.zeros((size + 1, size + 1))
     system[:size, :size] = hessian * scale * scale[:, None] + 1e-14 * np.eye(size)

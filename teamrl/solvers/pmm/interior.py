@@ -9,26 +9,17 @@ gives the outcomes' linear response to them, and the goal then picks the best.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from teamrl.certificate import GAP_FLOOR, Proposal, evaluate
 from teamrl.chain import DENSE_STATES, Chain
 from teamrl.goal import Prices
 from teamrl.solvers.base import Stalled, Start, State, part, tagged
+from teamrl.solvers.pmm.directions import Directions, Iterate
 from teamrl.solvers.pmm.newton import Newton
 from teamrl.solvers.pmm.progress import Progress
-
-
-@dataclass(frozen=True)
-class Iterate:
-    mu: Tensor
-    slack: Tensor  # z
-    values: Tensor  # V
-    prices: Prices
 
 
 class Interior:
@@ -46,51 +37,25 @@ class Interior:
     def step(self) -> bool:
         self._progress.require()
         space, at = self._space, self._at
-        y, barrier = at.prices.weights, at.slack / at.mu
-        # A team with no weight would have no curvature, and its utility could fall unseen.
-        spare = min(self._error / self._scale, 1) * y.mean()
-        solve = self._newton.system(
-            at.mu, barrier, self._problem.curvature(at.mu, y + SPARE * spare)
-        )
-        columns = 0 if self._goal.fixed else len(y)
-        right = at.mu.new_zeros(space.n_pairs, 1 + columns)
-        right[:, 0] = self._advantage
-        if columns:
-            self._problem.add_gradients(self._tangent, right[:, 1:])
-        moves, shifts, shaped = solve(right, self._missing)
-        responses, values, gradients = moves[:, 1:], shifts[:, 1:], shaped[:, 1:]
-
-        outcomes, response = self._tangent.values, np.zeros((len(y), len(y)))
-        if columns:
-            products = gradients.T @ moves
-            products[:, 0] += self._missing @ values
-            sums = space.total(products).cpu().numpy()
-            outcomes, response = outcomes + sums[:, 0], _semidefinite(sums[:, 1:])
-        response += np.eye(len(y)) * (KAPPA * self._error / y.sum() ** 2)
-
-        def direction(move: Tensor, outcomes: np.ndarray, centre: Tensor | float) -> Iterate:
-            prices = self._goal.respond(outcomes, response, y)
-            change = space.tensor((prices.weights - y)[:columns])
-            move = torch.addmv(move, responses, change)
-            slack = torch.addcmul(centre - at.slack, barrier, move, value=-1)
-            return Iterate(move, slack, values @ change + shifts[:, 0], prices)
-
-        affine = direction(moves[:, 0], outcomes, 0.0)
+        system = self._system()
+        affine = system.predictor
         length = min(self._room(affine), 1.0)
         left = space.dot(at.mu + length * affine.mu, at.slack + length * affine.slack)
         # The barrier must not vanish before the errors of the linearisation do.
         target = max(self._gap * (left / self._gap) ** 3, LAG * (self._error - self._gap))
         target = min(max(target, self._gap * (0.2 if self._careful else 1e-3)), self._gap)
         centre = (target / self._size - affine.mu * affine.slack * length**CORR) / at.mu
-        move, shift, _ = solve(centre[:, None], None)
-        if columns:
-            outcomes = outcomes + space.total(move[:, 0] @ gradients).cpu().numpy()
-        shifts[:, 0] += shift[:, 0]
-        final = direction(moves[:, 0] + move[:, 0], outcomes, centre)
-        self._take(final, min(1.0, (0.9 if self._careful else FRAC) * self._room(final)))
+        final = system.corrected(affine, centre)
+        if self._newton.direct:
+            for _ in range(REF):
+                if system.leak(final) < 0.01 * target:
+                    break
+                final = system.corrected(final, None)
+        room = self._room(final)
+        self._take(final, min(1.0, (0.9 if self._careful else FRAC) * room))
         if TRACE:
             print(
-                f"   ipm aff {length:.2f} len {self._room(final):.2f} gap {self._gap / self._scale:.1e} err {self._error / self._scale:.1e} cg {self._newton.spent} ysum {y.sum():.1e} miss {self._missing.abs().sum():.1e} viol {self._goal.limits.violation(self._tangent.values):.1e}"
+                f"   ipm aff {length:.2f} len {room:.2f} gap {self._gap / self._scale:.1e} err {self._error / self._scale:.1e} cg {self._newton.spent} ysum {at.prices.weights.sum():.1e} miss {self._missing.abs().sum():.1e} viol {self._goal.limits.violation(self._tangent.values):.1e}"
             )
 
         self._steps += 1
@@ -118,6 +83,16 @@ class Interior:
         self._steps, self._progress.recent = state["steps"], state["progress"]
         self._newton.direct = state["direct"] and self._newton.affordable
 
+    def _system(self) -> Directions:
+        at, y = self._at, self._at.prices.weights
+        # A team with no weight would have no curvature, and its utility could fall unseen.
+        spare = min(self._error / self._scale / y.sum(), 1) * y.mean()
+        curvature = self._problem.curvature(at.mu, y + SPARE * spare)
+        solve = self._newton.system(at.mu, at.slack / at.mu, curvature)
+        inertia = KAPPA * self._error / y.sum() ** 2
+        residuals = (self._advantage, self._missing)
+        return Directions(self._problem, self._goal, at, self._tangent, solve, residuals, inertia)
+
     def _begin(self) -> None:
         """Start well inside: half the best policy's occupancy, and half an even one."""
         problem, space, best = self._problem, self._space, self._certificate.best
@@ -125,7 +100,12 @@ class Interior:
             (1 - BLEND) * space.horizon / self._size
         )
         policy, tangent = space.pairs.normalise(mu), problem.tangent(mu)
-        prices = self._goal.first_prices(tangent.values)
+        # Limits that leave little room need large multipliers, and the path to them runs from
+        # above: a start that is too small jams against the boundary.
+        limits, value = self._goal.limits, abs(self._goal.value(best.values))
+        room = np.maximum(limits.rows @ best.values - limits.bounds, 1e-9 * problem.size)
+        shadow = BOOST * (value if math.isfinite(value) else problem.size) / room
+        prices = self._goal.first_prices(tangent.values, shadow=np.nan_to_num(shadow))
         price = problem.price(tangent, prices.weights)
         if not space.largest(price) < 1e100:
             raise Stalled
@@ -165,21 +145,12 @@ class Interior:
         sums = [at.mu @ at.slack, at.mu @ (advantage + at.slack).abs(), missing @ at.values]
         gap, dual, primal = space.total(torch.stack(sums)).tolist()
         bound = at.prices.bound(tangent.values)
-        self._scale = max(abs(bound), GAP_FLOOR * problem.size)
-        unfair = min(abs(bound - goal.value(tangent.values)), self._scale)
-        unfair += goal.limits.shortfall(tangent.values) @ at.prices.shadow
+        value = goal.value(tangent.values)
+        value = value if math.isfinite(value) else 0.0
+        self._scale = max(abs(value), min(abs(bound), problem.size), GAP_FLOOR * problem.size)
+        unfair = abs(bound - value) + goal.limits.shortfall(tangent.values) @ at.prices.shadow
         self._at, self._tangent, self._advantage, self._missing = at, tangent, advantage, missing
         self._gap, self._error = gap, gap + dual + abs(primal) + unfair
-
-
-def _semidefinite(matrix: np.ndarray) -> np.ndarray:
-    """The nearest such matrix, in the scale of its diagonal, to one from inexact solves."""
-    if not np.isfinite(matrix).all():
-        raise Stalled
-    scale = np.sqrt(np.abs(matrix.diagonal())) + 1e-150
-    levels, axes = np.linalg.eigh((matrix + matrix.T) / (2 * scale) / scale[:, None])
-    axes *= scale[:, None]
-    return axes * np.abs(levels).clip(max=len(levels)) @ axes.T
 
 
 import os
@@ -189,3 +160,5 @@ SPARE, KAPPA, LAG, FRAC, BLEND, CORR = (
     float(os.environ.get(k, v))
     for k, v in dict(SPARE=1, KAPPA=0.01, LAG=0.02, FRAC=0.99, BLEND=0.5, CORR=1).items()
 )
+BOOST = float(os.environ.get("BOOST", 0.1))
+REF = int(os.environ.get("REF", 2))

@@ -1,0 +1,114 @@
+"""Answers that owe nothing to teamrl's solvers: HiGHS, Clarabel and plain linear algebra."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+from scipy.sparse.linalg import spsolve
+
+from teamrl import constraints, utilities, welfare
+
+
+def flow_matrix(mdp):
+    leaving = sp.kron(sp.eye_array(mdp.n_states), np.ones((1, mdp.n_actions)))
+    return sp.csr_array(leaving - mdp.discount * mdp.transitions.T)
+
+
+def occupancy(mdp, policy):
+    policy = np.asarray(policy)
+    mixer = sp.block_diag([row[None] for row in policy], format="csr")
+    system = sp.eye_array(mdp.n_states) - mdp.discount * (mixer @ mdp.transitions).T
+    return spsolve(sp.csc_array(system), mdp.initial.copy())[:, None] * policy
+
+
+def team_values(mdp, mu, beta=0.0):
+    earned = (mu * mdp.rewards).sum(1)
+    groups = [earned[mdp.teams == i] for i in range(mdp.n_teams)]
+    return np.array([group.sum() - beta * group.var() for group in groups])
+
+
+def binding_beta(mdp):
+    return mdp.n_states**2 * (1 - mdp.discount) / mdp.n_teams
+
+
+def highs_max_min(mdp):
+    pairs, scale = np.flatnonzero(mdp.available), mdp.n_states
+    owner = mdp.teams[pairs // mdp.n_actions]
+    earned = (owner == np.arange(mdp.n_teams)[:, None]) * mdp.rewards.ravel()[pairs]
+    answer = linprog(
+        np.append(np.zeros(len(pairs)), -1),
+        A_ub=np.hstack([-earned, np.ones((mdp.n_teams, 1))]),
+        b_ub=np.zeros(mdp.n_teams),
+        A_eq=sp.hstack([flow_matrix(mdp)[:, pairs], sp.csr_array((mdp.n_states, 1))]),
+        b_eq=mdp.initial * scale,
+        bounds=[(0, None)] * len(pairs) + [(None, None)],
+        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+    )
+    assert answer.status == 0, answer.message
+    return -answer.fun / scale
+
+
+def _utility(utility, mu, reward, states):
+    earned = cp.sum(cp.multiply(mu, reward), axis=1)
+    if isinstance(utility, utilities.MeanVariance):
+        mean = cp.sum(earned) / len(states)
+        return cp.sum(earned) - cp.sum_squares(
+            (utility.beta / len(states)) ** 0.5 * (earned - mean)
+        )
+    if isinstance(utility, utilities.Entropy):
+        return cp.sum(earned) + utility.weight * cp.sum(cp.entr(mu))
+    if isinstance(utility, utilities.Imitation):
+        return cp.sum(earned) - cp.sum_squares(utility.weight**0.5 * (mu - utility.target[states]))
+    if utility is None or isinstance(utility, utilities.Linear):
+        return cp.sum(earned)
+    return utility.in_cvxpy(mu, reward)
+
+
+def _welfare(kind, u):
+    n = u.shape[0]
+    if kind is None or isinstance(kind, welfare.MaxMin):
+        return cp.min(u)
+    if isinstance(kind, welfare.Utilitarian):
+        return cp.sum(u) if kind.weights is None else np.array(kind.weights) @ u
+    if isinstance(kind, welfare.Gini):
+        halves = 0.5 ** np.arange(n)
+        weights = halves / halves.sum() if kind.weights is None else np.array(kind.weights)
+        steps = weights - np.append(weights[1:], 0)
+        return sum(step * cp.sum_smallest(u, k + 1) for k, step in enumerate(steps))
+    if isinstance(kind, welfare.AlphaFair):
+        power = 1 - kind.alpha
+        if power == 1:
+            return cp.sum(u) / n
+        return cp.geo_mean(u) if power == 0 else cp.pnorm(u, power) / n ** (1 / power)
+    return kind.in_cvxpy(u)
+
+
+def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, duals=False):
+    """The optimum, or -inf if there is none. `floors` holds teams out of the welfare, by name."""
+    scaled = cp.Variable((mdp.n_states, mdp.n_actions), nonneg=True)
+    mu, u = cp.multiply(scaled, mdp.available) / mdp.n_states, cp.Variable(mdp.n_teams)
+    flat = cp.reshape(mu, -1, order="C")
+    rules = [flow_matrix(mdp) @ flat * mdp.n_states == mdp.initial * mdp.n_states]
+    rules.append(scaled[~mdp.available] == 1) if not mdp.available.all() else None
+    each = utility if isinstance(utility, list) else [utility] * mdp.n_teams
+    for i, own in enumerate(each):
+        states = np.flatnonzero(mdp.teams == i)
+        rules.append(u[i] <= _utility(own, mu[states], mdp.rewards[states], states))
+    priced = [
+        cp.sum(cp.multiply(mu, limit.cost.reshape(mdp.n_states, -1))) <= limit.limit
+        if isinstance(limit, constraints.Budget)
+        else u[mdp.team_names.index(limit.team)] >= limit.at_least
+        for limit in limits
+    ]
+    floors = floors or {}
+    rules += [u[mdp.team_names.index(name)] >= floor for name, floor in floors.items()]
+    goal = _welfare(kind, u[[i for i, name in enumerate(mdp.team_names) if name not in floors]])
+    if shared is not None:
+        goal += shared.in_cvxpy(mu, mdp.rewards)
+    problem = cp.Problem(cp.Maximize(goal), rules + priced)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    return (problem.value, [float(rule.dual_value) for rule in priced]) if duals else problem.value
