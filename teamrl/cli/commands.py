@@ -34,6 +34,7 @@ _SETTINGS = {
     "device": ("D", "A torch device.  [default: cpu]"),
     "out": ("DIR", "Where to save.  [default: a new folder in results/runs]"),
 }
+_FIGURES = ("figure1", "figure2")
 _QUIET = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 
 
@@ -167,7 +168,7 @@ def frontier(
 
 
 @commands.command()
-@click.argument("figure", type=click.Choice(["figure1", "figure2"]), required=False)
+@click.argument("figure", type=click.Choice(_FIGURES), required=False)
 @click.option("--quick", is_flag=True, help="Fewer iterations, for a first look.")
 @click.option("--out", metavar="DIR", type=_PATH, help=_SETTINGS["out"][1])
 @click.option("--overwrite", is_flag=True, help="Replace the figures in --out.")
@@ -182,7 +183,9 @@ def reproduce(
     console, out = Console(quiet), out or folder.default_path("figures")
     with console.capturing(), files.claimed(out):
         if not overwrite:
-            files.refuse_present(out, ["figure1.png", "figure2.png", "curves.csv"])
+            files.refuse_present(
+                out, [f"{name}.png" for name in _FIGURES if figure in (name, None)]
+            )
         files.check_room(out, 2**23)
         with files.writing(out):
             written = figures.reproduce(figure, quick, out, not quiet)

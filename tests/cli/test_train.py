@@ -75,7 +75,11 @@ class TestTraining:
 
     @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda p: p.name)
     def test_ready_configs_train(self, path):
-        assert train(path)["status"] == "optimal"
+        if layers.load(path).solver.name == "pmm":
+            assert train(path)["status"] == "optimal"
+        else:  # the paper's methods take thousands of steps, and have their own tests
+            record = train(path, "--max-iterations", 50, status=3)
+            assert record["value"] < train(path, "--solver", "pmm")["value"] < record["upper_bound"]
 
     def test_the_default_config_is_the_default_run(self):
         assert train(ROOT / "configs/default.yaml")["fingerprint"] == train()["fingerprint"]
@@ -151,7 +155,7 @@ def test_the_process_exits_with_the_status():
 def test_reproduce_keeps_figures_that_exist(monkeypatch):
     calls = []
     monkeypatch.setattr("teamrl.figures.reproduce", lambda *args: calls.append(args) or [])
-    write("results/curves.csv", "committed")
+    write("results/figure2.png", "committed")
     assert "--overwrite" in refusal("reproduce", "--out", "results")
     assert teamrl("reproduce", "figure1", "--quick").status == 0
     assert teamrl("reproduce", "--out", "results", "--overwrite", "--quiet").status == 0

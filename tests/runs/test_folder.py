@@ -176,7 +176,9 @@ def test_a_signal_saves_the_best_policy_even_if_it_comes_again(number, monkeypat
 KILLER = """
 import os, random, signal, sys, time
 from teamrl.cli import main, training
-import teamrl.runs.report
+from teamrl.runs import files, report
+
+report.draw = lambda path, *_: files.write(path, "")
 
 def attempt(out, kill_after=None):
     start = time.monotonic()
