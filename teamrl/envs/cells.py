@@ -133,6 +133,7 @@ class _Numbers:
     def __init__(self, table: Table) -> None:
         self.table = table
         self.marks: set[str] = set()
+        self.assumed: int | None = None  # the first line whose point was taken as decimal on trust
 
     def read(self, block: dict[str, list[str]], lines: np.ndarray) -> dict[str, np.ndarray]:
         if not self.marks and re.search("[.,]", "".join(map("".join, block.values()))):
@@ -146,6 +147,12 @@ class _Numbers:
     def _learn(self, block: dict[str, list[str]]) -> None:
         parsed = (_parse(cell, "") for cell in set().union(*block.values()))
         self.marks |= {number[1] for number in parsed if number} & {".", ","}
+        if self.assumed and self.marks == {","}:
+            raise self.table.file.error(
+                "a number with a point is ambiguous, as later ones have decimal commas. Write it "
+                "with no thousands separator.",
+                self.assumed,
+            )
 
     def _plain(self, cells: list[str]) -> np.ndarray:
         if self.marks != {"."}:
@@ -165,6 +172,8 @@ class _Numbers:
             unmarked = not self.marks and "," not in cell and self.table.delimiter != ";"
             if unmarked or role == "weight":  # a link's weight is checked, but not used
                 decimal = "."
+            if unmarked and "." in cell and role != "weight" and not self.assumed:
+                self.assumed = int(lines[cells.index(cell)])
             if (number := _parse(cell, decimal)) and number[1] != "?":
                 values[cell] = number[0]
                 continue

@@ -98,6 +98,12 @@ def test_an_ambiguous_number_is_refused(tmp_path, delimiter, cells):
         rewards_of(tmp_path, delimiter, cells)
 
 
+def test_a_late_decimal_comma_casts_doubt_on_earlier_points(tmp_path, monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK", 64)
+    with pytest.raises(InputError, match=r"line 2 .* ambiguous"):
+        rewards_of(tmp_path, "\t", ["1.234"] * 50 + ["0,5"])
+
+
 @pytest.mark.parametrize("name", ["=1+1", "$x_", "+a", "-a", "@a", "'=a", "''-", "'a", "-1", "#1"])
 def test_written_names_stay_text_and_come_back(tmp_path, name):
     cell = escape_name(name)
