@@ -84,13 +84,13 @@ def _attempt(
 ) -> tuple[Run, Callable[[], float]]:
     began, cpu = time.perf_counter(), time.process_time()
     answer = solve(tolerance, cap)
-    # What the call spent outside the solver was on one thread.
-    cpu = time.process_time() - cpu - (time.perf_counter() - began - answer.seconds)
+    # The solver's clock gives no processor time, so it gets its share of the call's.
+    cpu = (time.process_time() - cpu) * answer.seconds / (time.perf_counter() - began)
     run = Run(
         status=REACHED,
         counted=False,
         seconds=answer.seconds,
-        cpu_seconds=max(cpu, 0.0),
+        cpu_seconds=cpu,
         tolerance=tolerance,
         iterations=answer.iterations,
         peak_mb=peak_mb(),

@@ -175,18 +175,19 @@ QUANTECON = Peer(
     ("quantecon",),
     _quantecon,
     start=0.1,
-    settings=tuple(f"k={k}" for k in (1, 2, 3, 5, 10, 20)),
+    settings=tuple(f"k={k}" for k in (0, 1, 2, 3, 5, 10, 20)),
     tolerances=tuple(10.0 ** (-k / 2) for k in range(-2, 15)),
 )
 # The likeliest winners come first, since the fastest so far sets the others' cap.
 GENERAL = (
     _cvxpy_peer("SCS", "auto", 1e-5),
+    _cvxpy_peer("HiGHS IPM", "ipm", 1e-6),
+    _cvxpy_peer("Clarabel QDLDL", "qdldl", 1e-6),
     CLARABEL,
-    Peer("PDLP", ("ortools",), _pdlp, start=1e-4),
     _cvxpy_peer("SCS QDLDL", "qdldl", 1e-5),
     _cvxpy_peer("SCS indirect", "cpu_indirect", 1e-5),
-    _cvxpy_peer("HiGHS IPM", "ipm", 1e-6),
     _cvxpy_peer("HiGHS simplex", "simplex", 1e-5),
+    Peer("PDLP", ("ortools",), _pdlp, start=1e-4),
 )
 ALL = (*GENERAL, QUANTECON)
 

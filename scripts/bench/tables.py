@@ -27,7 +27,7 @@ def all_reached(runs: Sequence[Run]) -> bool:
 def figure(value: float | None, digits: int = 3) -> str:
     if value is None:
         return NONE
-    return f"{value:,.0f}" if value >= 10 ** (digits - 1) else f"{value:#.{digits}g}"
+    return f"{value:,.0f}" if value >= 10 ** (digits - 1) else f"{value:#.{digits}g}".rstrip(".")
 
 
 def whole(runs: Iterable[Run], field: str) -> str:
