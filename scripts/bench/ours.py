@@ -87,7 +87,7 @@ def solve_and_bracket(job: Job) -> Iterator[tuple[Run, Bracket]]:
     program, closer = Program.of(mdp, beta_value(job.beta, mdp)), result
     if run.reached and result.gap > ACCURACY / 100:
         limit = max(2.0, 2 * run.seconds)
-        closer = _solve(job, mdp, tol=ACCURACY / 100, warm_start=result, time_limit=limit)
+        closer = _solve(job, mdp, tol=ACCURACY / 100, time_limit=limit)
     values = [program.value(r.policy.numpy()[mdp.available]) for r in (result, closer)]
     if abs(shortfall(values[0], result.value)) > ACCURACY / 10:
         raise AssertionError(f"teamrl reports {result.value}, but its policy earns {values[0]}.")
