@@ -129,7 +129,7 @@ def train(
 @click.option("--seed", metavar="N", type=click.IntRange(0), default=0, help="Of the episodes.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
 def evaluate(run_dir: Path, utility: str | None, episodes: int, seed: int, as_json: bool) -> int:
-    """Recompute a saved policy's utilities, and check them by simulation.
+    """Score a saved policy exactly, and by simulation.
 
     A utility of your own is run only if --utility names it. --episodes 0 simulates nothing.
     """
