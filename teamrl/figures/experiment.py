@@ -74,17 +74,21 @@ def plain_method(solver: str, choices: Sequence[Choice]) -> Method:
 
 
 def tune(instance: Instance, solver: str, beta: float, rounds: Sequence[int], tick: Tick) -> Choice:
-    """The point of the grid with the least error at the end of the last round."""
+    """The point of the grid whose worst error in the second half of the last round is least.
+
+    The error passes through 0 whenever the gap changes sign, so one reading would reward luck.
+    """
     choices: list[Choice] = list(itertools.product(GRID, repeat=3))
     problem = instance.problem(beta, separate=is_exact(solver))
     for iterations in rounds:
         method = plain_method(solver, choices)
         state = method.init(problem)
-        for _ in range(iterations):
-            method.step(problem, state)
-            tick()
-        point = problem.split(state.average)
-        errors = [instance.error(beta, mu, y) for mu, y in zip(point.x, point.y, strict=True)]
+        errors = np.zeros(len(choices))
+        for share in (0.55, 0.7, 0.85, 1.0):
+            _advance(method, problem, state, round(share * iterations), tick)
+            point = problem.split(state.average)
+            pairs = zip(point.x, point.y, strict=True)
+            errors = np.maximum(errors, [instance.error(beta, mu, y) for mu, y in pairs])
         ranking = np.argsort(errors, kind="stable")
         choices = [choices[i] for i in ranking[: math.ceil(len(choices) / 4)]]
     return choices[0]
@@ -104,9 +108,7 @@ def trace(figure: str, instance: Instance, solver: str, effort: Budget, tick: Ti
     state, seconds = method.init(problem), 0.0
     for mark in _marks(effort.curve):
         began = time.perf_counter()
-        while state.iteration < mark:
-            method.step(problem, state)
-            tick()
+        _advance(method, problem, state, mark, tick)
         seconds += time.perf_counter() - began
         point = problem.split(state.average)
         for curve, mu, y in zip(curves, point.x, point.y, strict=True):
@@ -114,6 +116,14 @@ def trace(figure: str, instance: Instance, solver: str, effort: Budget, tick: Ti
             curve.seconds.append(seconds)
             curve.errors.append(instance.error(curve.beta, mu, y))
     return curves
+
+
+def _advance(
+    method: Method, problem: saddle.Problem, state: saddle.State, until: int, tick: Tick
+) -> None:
+    while state.iteration < until:
+        method.step(problem, state)
+        tick()
 
 
 def _marks(last: int) -> list[int]:

@@ -18,7 +18,7 @@ _STYLES = {
     "ssg-admm-l": ("#56B4E9", "-", 3.4, "o"),
     "seg-admm": ("#8C2D04", (0, (4, 3)), 1.3, "^"),
     "seg-admm-l": ("#08306B", (0, (1.5, 2)), 1.3, "v"),
-    "egmm": ("#009E73", "-", 1.8, "D"),
+    "egmm": ("#007A55", (0, (7, 5)), 1.8, "D"),
 }
 _TEAM_COLOURS = np.array(["#4477AA", "#EE6677", "#228833", "#CCBB44"])
 
@@ -85,4 +85,4 @@ def _errors(axes: Axes, curves: Sequence[Curve]) -> None:
     axes.loglog(ends, peak / ends, ":", color="0.25", lw=1.1, label="$1/T$")
     axes.set(xlabel="iterations $T$", ylabel="ε-saddle error of the average")
     axes.grid(alpha=0.25)
-    axes.legend(loc="lower left", fontsize=8.5, handlelength=3.5, framealpha=0.9)
+    axes.legend(loc="lower left", fontsize=8.5, handlelength=4, framealpha=0.9)

@@ -37,7 +37,7 @@ class Settings(NamedTuple):
 class ProxADMM:
     """Proximal ADMM, for a minimisation. Each block of x in turn minimises
 
-        h_i + ⟨∇Ψ, x_i⟩ − ⟨λ, Ax − a⟩ + γ/2·‖Ax − a‖² + ½‖x_i − x_iᵏ‖²_H,   then λ⁺ = λ − γ(Ax⁺ − a).
+        h_i + ⟨∇Ψ, x_i⟩ − ⟨λ, Ax − a⟩ + γ/2·‖Ax − a‖² + ½‖x_i − x_iᵏ‖²_H; then λ⁺ = λ − γ(Ax⁺ − a).
 
     `penalty` is γ. `proximal` is H_i: a number, a diagonal, a matrix, or `PerBlock` of those.
     Each subproblem is solved from the last iterate until its residual has fallen by `tolerance`.
@@ -153,7 +153,7 @@ class ProxADMM:
         return state.cache["settings"]
 
     def _choose(self, problem: Problem, state: State) -> Settings:
-        """Fill in what was left out, so that σ ≥ γ‖A‖² + Lₓₓ + Lₓᵧ²/(G − Lᵧᵧ) with room to spare."""
+        """Fill in what was left out, so that σ ≥ γ‖A‖² + Lₓₓ + 2Lₓᵧ²/(G − Lᵧᵧ)."""
         side, device = problem.x, problem.device
         on_x, on_multiplier, on_y, _ = state.weights.tolist()
         columns, rows = problem.split(state.scale)[:2]

@@ -132,7 +132,7 @@ class _Watch:
 
     def check(self, state: State, last: bool) -> Status | None:
         problem = self.problem
-        if not state.point.isfinite().all():
+        if not (state.point.isfinite().all() and problem.field(state.point).isfinite().all()):
             return Status.DIVERGED
         found = [(z, bound(problem, z)) for z in (state.average, state.point)]
         latest = found[1][1]
@@ -153,9 +153,9 @@ class _Watch:
         if now.error <= self.tol:
             return Status.OPTIMAL
 
-        groups = problem.split(state.point)
-        for name, side, vector in (("x", problem.x, groups.x), ("y", problem.y, groups.y)):
-            if side.rows and proves_infeasible(side, vector):
+        groups, scales = problem.split(state.point), problem.split(state.scale)
+        for name, side, at in (("x", problem.x, 0), ("y", problem.y, 2)):
+            if side.rows and proves_infeasible(side, groups[at], scales[at + 1]):
                 self.infeasible = name
                 return Status.INFEASIBLE
         if len(self.history) <= 2:
@@ -173,7 +173,8 @@ class _Watch:
         if status == Status.DIVERGED:
             return (
                 f"The iterates blew up or are not finite. {self.method.advice} "
-                "Check also that the gradients are finite on the whole of each set."
+                "Check also that the gradients are finite on the whole of each set: for a root "
+                "or a logarithm, keep the set a little away from 0."
             )
         return f"Stopped ({status}) with an error of {self.best.error:.3g}, above {self.tol:g}."
 

@@ -94,7 +94,7 @@ class EGMM:
         field = problem.field(z)
         while True:
             length = state.step
-            step = steps(problem, state, z, length)
+            step = steps(problem, state, z, field)
             ahead = problem.descend(z, field, step)
             field_ahead = problem.field(ahead)
             after = problem.descend(z, field_ahead, step)

@@ -112,9 +112,9 @@ def _play(payoff: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return mix / mix.sum(), where / where.sum()
 
 
-def proves_infeasible(side: Side, point: Tensor) -> bool:
-    """Whether the residual at `point` separates the right side from all that the sets can reach."""
-    residual = side.residual(side.fill_slack(point))
+def proves_infeasible(side: Side, point: Tensor, row_scale: Tensor) -> bool:
+    """Whether the scaled residual separates the right side from all that the sets can reach."""
+    residual = side.residual(point) / row_scale
     if side.cone is not None:
         residual = side.cone.onto_cone(residual)
     if not residual.any():

@@ -13,24 +13,32 @@ from teamrl.saddle.problem import Problem
 from teamrl.saddle.state import State
 
 PERIOD = 20
-_SLOWEST = 10.0
+_SLOWEST, _SLOWEST_Y = 10.0, 30.0
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36
 _LARGEST_CHANGE, _STRAIGHT, _RELEASE = math.log(30), 0.2, 1.0
 
 
-def steps(problem: Problem, state: State, z: Tensor, length: float) -> Tensor:
-    """The inverse of the diagonal proximal matrix at z."""
-    step = length / state.metric(problem)
-    if problem.coupling is not None and problem.coupling.curvature is not None:
-        point, along_x = problem.split(z), problem.split(step).x
-        along_x.div_(1 + along_x * problem.curvature(point.x, point.y))
+def steps(problem: Problem, state: State, z: Tensor, field: Tensor) -> Tensor:
+    """The inverse of the diagonal proximal matrix at z, where F is `field`."""
+    step = state.step / state.metric(problem)
+    if problem.coupling is None or problem.coupling.curvature is None:
+        return step
+    point, along_x, push = problem.split(z), problem.split(step).x, problem.split(field).x
+    curvature = problem.curvature(point.x, point.y)
+    assert curvature is not None
+    if (box := problem.x.box) is not None:
+        # A function grows steeper towards the edge, so a step may go only half the way there.
+        room = torch.where(push > 0, point.x - box.lower, box.upper - point.x)
+        curvature = curvature + torch.where((room > 0) & (curvature > 0), 2 * push.abs() / room, 0)
+    along_x.div_(1 + along_x * curvature)
     return step
 
 
 def residual(problem: Problem, state: State, z: Tensor) -> float:
     """How far one proximal gradient step moves z, for each unit of step. It is 0 at a solution."""
-    step = steps(problem, state, z, state.step)
-    change = problem.descend(z, problem.field(z), step) - z
+    field = problem.field(z)
+    step = steps(problem, state, z, field)
+    change = problem.descend(z, field, step) - z
     return math.sqrt(problem.total(change**2 / step) / state.step)
 
 
@@ -53,6 +61,7 @@ def restart_if_due(problem: Problem, state: State, rebalance: bool = True) -> bo
         return False
     if rebalance:
         state.weights = _rebalanced(problem, state, point)
+        _quicken_y(problem, state, point)
         quicken_multipliers(problem, state)
     state.point = state.anchor = point
     state.drift, state.mass = torch.zeros_like(point), 0.0
@@ -71,6 +80,32 @@ def quicken_multipliers(problem: Problem, state: State) -> None:
             weights[group + 1].clamp_(max=_SLOWEST * norm**2 / sigma * state.step)
     state.weights = weights
     state.cache.clear()
+
+
+def _quicken_y(problem: Problem, state: State, point: Tensor) -> None:
+    """Keep σ_y within a fixed multiple of what the secants since the anchor call for.
+
+    A slow y moves little, and without this limit would be made slower for it.
+    """
+    if not problem.y.size:
+        return
+    moves = torch.stack([point] * 3)
+    for row, group in ((1, 0), (2, 2)):
+        problem.split(moves[row])[group].copy_(problem.split(state.anchor)[group])
+    here, other_x, other_y = (problem.field(z) for z in moves)
+    moved = problem.totals((point - state.anchor) ** 2 * state.scale).tolist()
+    by_x, by_y = (
+        problem.totals((f - here) ** 2 / state.scale).tolist() for f in (other_x, other_y)
+    )
+    if moved[2] == 0:
+        return
+    crossed = max(by_y[0] / moved[2], by_x[2] / moved[0] if moved[0] else 0.0)
+    sigma_x, _, _, sigma_mu = (state.weights / state.step).tolist()
+    most = _SLOWEST_Y * crossed / (sigma_x + state.lipschitz_xx)
+    most += _SLOWEST * (math.sqrt(by_y[2] / moved[2]) + by_y[3] / moved[2] / sigma_mu)
+    if 0 < most < math.inf:
+        state.weights = state.weights.clone()
+        state.weights[2].clamp_(max=most * state.step)
 
 
 def _rebalanced(problem: Problem, state: State, point: Tensor) -> Tensor:
