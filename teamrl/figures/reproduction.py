@@ -2,7 +2,7 @@
 
 import csv
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,9 @@ from teamrl.errors import InputError, unknown
 from teamrl.figures import plots
 from teamrl.figures.experiment import SOLVERS, Curve, budget, trace
 from teamrl.figures.instance import Instance
+from teamrl.model import TeamMDP
 
-_FIGURES = {
+_FIGURES: dict[str, tuple[Callable[[], TeamMDP], str]] = {
     "figure1": (
         envs.figure1,
         "Figure 1, on a stand-in network: the paper does not describe its own.",

@@ -126,7 +126,7 @@ class ProxADMM:
         side, penalty = problem.x, settings.penalty
         (gradient,) = problem.gradients(x, y, "x", local=self.linearised)
         curvature = problem.curvature(x, y)
-        residual, blocks = side.residual(x), []
+        residual, blocks = side.residual(x), list[Tensor]()
         for part, at, columns, metric in zip(
             side.parts, side.slices, side.matrices, settings.blocks, strict=True
         ):

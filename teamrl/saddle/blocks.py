@@ -108,14 +108,14 @@ class Side:
 
     def __init__(
         self,
-        names: str,
+        name: str,
+        target_name: str,
         blocks: Sequence[Block],
         target: Any,
         cone: str | None,
         device: torch.device,
         operator: Operator | None = None,
     ) -> None:
-        name, target_name = names
         if not isinstance(blocks, Sequence):
             raise InputError(f"{name} must be a list of Blocks.")
         self.device = device

@@ -18,17 +18,11 @@ from teamrl.saddle.problem import Problem
 from teamrl.saddle.state import Method, State
 from teamrl.status import Status
 
-METHODS: dict[str, Method] = {
-    method.name: method
-    for method in (
-        EGMM(),
-        *(
-            family(linearised=linearised)
-            for family in (SSGADMM, SEGADMM, ProxADMM)
-            for linearised in (False, True)
-        ),
-    )
-}
+_DEFAULTS: list[Method] = [
+    EGMM(),
+    *(admm(linearised=form) for admm in (SSGADMM, SEGADMM, ProxADMM) for form in (False, True)),
+]
+METHODS = {method.name: method for method in _DEFAULTS}
 _BLOWN_UP = 1e6
 
 
@@ -126,7 +120,7 @@ class _Watch:
         self.problem, self.method, self.tol = problem, method, tol
         self.point, self.best = problem.start, Bound(math.inf, math.inf, math.inf, math.inf)
         self.history: list[tuple[int, float]] = []
-        self.early_violation = 0.0
+        self.early_violation = float(torch.cat([problem.x.target, problem.y.target]).norm())
         self.next_bundle = 0
         self.infeasible = ""
 
@@ -134,7 +128,7 @@ class _Watch:
         problem = self.problem
         if not (state.point.isfinite().all() and problem.field(state.point).isfinite().all()):
             return Status.DIVERGED
-        found = [(z, bound(problem, z)) for z in (state.average, state.point)]
+        found = [(z, bound(problem, z)) for z in (problem.project(state.average), state.point)]
         latest = found[1][1]
         if not self.method.restarts:
             # The paper's output is the average as it stands, not the best point on the way.

@@ -54,8 +54,8 @@ class Problem:
             self.device = torch.zeros(0, dtype=torch.float64, device=device).device
         except (RuntimeError, AssertionError, TypeError) as error:
             raise InputError(f"Device {device!r} cannot hold float64 tensors: {error}") from error
-        self.x = Side("xa", x, a, x_cone, self.device, operator)
-        self.y = Side("yb", y, b, y_cone, self.device)
+        self.x = Side("x", "a", x, a, x_cone, self.device, operator)
+        self.y = Side("y", "b", y, b, y_cone, self.device)
         if not self.x.parts:
             raise InputError("x needs at least one Block.")
         if any(part.local for part in self.y.parts):
@@ -132,6 +132,11 @@ class Problem:
         if self.y.rows:
             along_y = along_y + self.y.operator.adjoint(y_multiplier)
         return torch.cat([along_x, self.x.residual(x), -along_y, self.y.residual(y)], -1)
+
+    def project(self, z: Tensor) -> Tensor:
+        """z with x and y in their sets, which an average can leave by rounding."""
+        point = self.split(z)
+        return torch.cat(point._replace(x=self.x.project(point.x), y=self.y.project(point.y)), -1)
 
     def descend(self, z: Tensor, direction: Tensor, step: Tensor) -> Tensor:
         """The w in Z with the least R(w) + ‖w − (z − step·direction)‖² in the metric 1/step."""

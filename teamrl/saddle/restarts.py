@@ -44,7 +44,8 @@ def residual(problem: Problem, state: State, z: Tensor) -> float:
 
 def better_point(problem: Problem, state: State) -> tuple[Tensor, float]:
     """The average or the last iterate, whichever has the smaller residual, and that residual."""
-    pairs = [(z, residual(problem, state, z)) for z in (state.average, state.point)]
+    points = problem.project(state.average), state.point
+    pairs = [(z, residual(problem, state, z)) for z in points]
     return min(pairs, key=lambda pair: pair[1])
 
 

@@ -91,7 +91,7 @@ class Metric:
 
     @cached_property
     def _factors(self) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
-        """For each run: the mask of free entries last seen, their indices, and Q's factor on them."""
+        """For each run: the last mask of free entries, their indices, and Q's factor on them."""
         return {}
 
     def solve(self, free: Tensor, right: Tensor, runs: list[int]) -> Tensor:
@@ -174,7 +174,7 @@ def _active_set(
     now: Tensor,
     goal: Tensor,
 ) -> tuple[Tensor, Tensor, bool]:
-    """The primal-dual active set method. It may cycle, so later steps stay in the box and descend."""
+    """The primal-dual active set method. It may cycle, so later steps are made to descend."""
     step = 1 / metric.majorant.clamp(min=1e-12)
     for attempt in range(_NEWTON_STEPS):
         trial = torch.addcmul(point, step, now, value=-1)
