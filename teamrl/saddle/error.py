@@ -91,6 +91,9 @@ def _bundle_gap(problem: Problem, x: Tensor, model: _Model, gradient: Tensor, cu
         trial = side.project(where @ corners)
         slopes.append(-problem.gradients(x, trial, "y")[0])
         rise = problem.smooth_value(x, trial) - value
+        # No mixture of planes can bound the gap below what a point of Y really gains.
+        if best <= 1.05 * (rise - float(model.slope @ (trial - centre)) + model.offset):
+            break
         drops.append(max(rise + float(slopes[-1] @ (trial - centre)), 0.0))
     return best
 
