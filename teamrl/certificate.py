@@ -51,7 +51,7 @@ class Proposal:
 
 @dataclass(frozen=True)
 class Verdict:
-    """How a stage ended: the exact outcomes of its policy, and its bound with that bound's prices."""
+    """How a stage ended: its policy's exact outcomes, its bound, and that bound's prices."""
 
     status: Status
     message: str
@@ -138,7 +138,7 @@ class Certificate:
             self.best = evaluate(self.problem, best.policy, best.visits, chain=best.chain)
 
     def conclude(self) -> None:
-        """For a run that ends early: settle, and try the bound that the best policy itself gives."""
+        """For a run that ends early: settle, and try the bound that the best policy gives."""
         self.settle()
         problem, best = self.problem, self.best
         space = problem.space
@@ -149,7 +149,7 @@ class Certificate:
             self.update(Proposal(best, self.prices, tangent, values, SWEEPS))
 
     def _merit(self, outcome: Outcome) -> tuple[float, float]:
-        """Meeting the limits comes first. Within the tolerance, a shortfall is charged its price."""
+        """Meeting the limits comes first. A shortfall within the tolerance pays its price."""
         limits, prices = self.goal.limits, self.prices
         if outcome.error == math.inf or np.isnan(outcome.values).any():
             return -math.inf, -math.inf

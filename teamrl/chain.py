@@ -20,12 +20,18 @@ EXACT = 1e-14  # the relative residual of a solve to full accuracy
 EPSILON = 2.0**-52
 
 
+def product_work(entries: float, columns: int) -> float:
+    """The cost of a sparse product in entries: further columns are cheap, and a call is not."""
+    return entries * (columns + 1.5) / 2.5 + 3e4
+
+
 class Chain:
     """P_π for a policy given as a pair vector or, if it is deterministic, as each state's pair."""
 
     def __init__(self, space: Space, policy: Tensor) -> None:
         self.space, self._policy = space, policy
         self._shape = (space.n_states, space.transitions.shape[1])
+        self.work = 0.0  # spent in solves so far
         self._small = space.ranks.count == 1 and space.n_states <= DENSE_STATES
 
     @property
@@ -54,7 +60,16 @@ class Chain:
         if self._small:
             columns = b.reshape(space.n_states, -1)
             return torch.linalg.lu_solve(*self._dense, columns, adjoint=transposed).reshape(b.shape)
-        apply = self._transposed_product if transposed else self._product
+        if b.ndim == 2 and b.shape[1] == 1:  # a vector multiplies faster than a column
+            guess = None if guess is None else guess[:, 0]
+            return self._solve(b[:, 0], guess, accuracy, transposed)[:, None]
+        product = self._transposed_product if transposed else self._product
+        work = product_work(space.host_transitions.nnz * space.n_states / space.n_pairs, b[0].numel())
+
+        def apply(x: Tensor) -> Tensor:
+            self.work += work
+            return product(x)
+
         x = guess
         if not space.mixes_slowly:
             x, solved = bicgstab(space, apply, b, x, accuracy, KRYLOV_STEPS)
@@ -62,6 +77,7 @@ class Chain:
                 return x
         if space.ranks.count == 1 and self._factors is not None:
             space.mixes_slowly = True
+            self.work += 4 * self._factors.nnz * b[0].numel()
             solution = self._factors.solve(b.cpu().numpy(), "T" if transposed else "N")
             return tensor(np.ascontiguousarray(solution), space.device)
         return _persevere(space, apply, b, x, accuracy)
@@ -145,6 +161,8 @@ def bicgstab(
 
     def dots(*pairs: tuple[Tensor, Tensor]) -> list[float]:
         parts = [u.view(-1) @ v.view(-1) for u, v in pairs]
+        if space.ranks.count == 1:
+            return [part.item() for part in parts]
         return space.total(torch.stack(parts)).tolist()
 
     b = b.contiguous()

@@ -69,7 +69,7 @@ class Driver:
             quiet = not self.progress or self.problem.space.ranks.index > 0
             with _Bar(name, tol, quiet) as bar:
                 verdict = self._run(name, certificate, enough, bar)
-            self.outcome, self.warm, self.shares = certificate.best, True, None
+            self.outcome, self.warm, self.shares = certificate.best, False, None
         self._verdicts.append(verdict)
         return verdict
 
@@ -85,7 +85,7 @@ class Driver:
         first, stepper, message = self.iterations, None, ""
         status: Status | None = Status.OPTIMAL
         try:
-            if enough is not None and self._resumed is None:
+            if (enough is not None or self.warm) and self._resumed is None:
                 certificate.settle()
             if not done():
                 stepper = self._start(certificate)

@@ -66,7 +66,10 @@ def combine(weights: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
 
 
 class Goal:
-    """Maximise welfare(rows @ outcomes − shift) + base·outcomes subject to `limits`."""
+    """Maximise welfare(rows @ outcomes − shift) + base·outcomes subject to `limits`.
+
+    `shadow` is a guess at the limits' multipliers.
+    """
 
     def __init__(
         self,
@@ -75,6 +78,7 @@ class Goal:
         limits: Limits,
         base: np.ndarray | None = None,
         shift: np.ndarray | None = None,
+        shadow: np.ndarray | None = None,
     ) -> None:
         self.welfare, self.rows, self.limits = welfare, rows, limits
         self.base = np.zeros(rows.shape[1]) if base is None else base
@@ -86,7 +90,7 @@ class Goal:
         self._cuts = np.zeros((0, len(rows))) if facets is None else facets
         self._intercepts = np.zeros(len(self._cuts))
         self._mixture = np.full(len(self._cuts), 1 / max(len(self._cuts), 1))
-        self._shadow = np.zeros(len(limits.bounds))
+        self._shadow = self._guess = np.zeros(len(limits.bounds)) if shadow is None else shadow
         self._point = np.ones(len(rows))
 
     def value(self, outcomes: np.ndarray) -> float:
@@ -107,7 +111,7 @@ class Goal:
     ) -> Prices:
         """Valid prices to start from; near `shares` if the welfare allows them."""
         arguments = self.rows @ np.nan_to_num(outcomes, posinf=0, neginf=0) - self.shift
-        shadow = np.zeros(len(self.limits.bounds)) if shadow is None else shadow
+        shadow = self._guess if shadow is None else shadow
         if self._complete:
             if shares is not None and len(self._cuts) == len(shares) > 1 and shares.sum() > 0:
                 self._mixture = shares / shares.sum()
@@ -138,7 +142,7 @@ class Goal:
             prices = self._mix(outcomes, response, anchor)
             if self._complete:
                 break
-            # The cuts so far overrate the welfare at the outcomes they bring about: add its tangent.
+            # If the cuts overrate the welfare at the outcomes they bring about, add its tangent.
             point = self.rows @ (outcomes + response @ (prices.weights - anchor)) - self.shift
             if self.welfare.positive:
                 point = np.maximum(point, 1e-6 * np.abs(point).max())

@@ -3,6 +3,8 @@
 Nothing is padded, so the work follows the pairs that exist however uneven the action counts.
 """
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,17 +22,24 @@ class Pairs:
         self.state = tensor(np.repeat(np.arange(self.states, dtype=index), counts), device)
         self._starts = tensor(np.concatenate([[0], np.cumsum(counts)]).astype(index), device)
         self._index = tensor(np.arange(self.size, dtype=index), device)
-        ones = self.counts.new_ones(self.size)
-        self._summer = csr(self._starts, self._index, ones, (self.states, self.size))
         # Where all states have equally many pairs, a vector is also a table, which is faster.
         self._width = int(counts[0]) if self.states and (counts == counts[0]).all() else 0
-        self._ones = ones[: self._width]
+        self._ones = self.counts.new_ones(self._width)
+
+    @cached_property
+    def _summer(self) -> Tensor:
+        ones = self.counts.new_ones(self.size)
+        return csr(self._starts, self._index, ones, (self.states, self.size))
 
     def sum(self, x: Tensor) -> Tensor:
         """(N, ...) to (S, ...)."""
         if self._width and x.ndim == 1:
             return x.reshape(-1, self._width) @ self._ones
         return self._summer @ x
+
+    def weighted_sum(self, weights: Tensor, x: Tensor) -> Tensor:
+        """sum(weights[:, None] · x) without the temporary."""
+        return csr(self._starts, self._index, weights, (self.states, self.size)) @ x
 
     def max(self, x: Tensor) -> Tensor:
         """(N,) to (S,)."""
@@ -58,12 +67,19 @@ class Pairs:
         mu = torch.where(self.spread(self.sum(mu) > 0), mu, 1)
         return mu / self.spread(self.sum(mu))
 
+    def select(self, states: Tensor) -> tuple["Pairs", Tensor]:
+        """The states in a mask as a group of their own, and the indices of their pairs."""
+        counts = self.counts[states].cpu().numpy().astype(np.int64)
+        return Pairs(counts, states.device), self.spread(states).nonzero()[:, 0]
+
     def project(self, z: Tensor) -> Tensor:
-        """Each state's Euclidean projection on its simplex. It overwrites `z`."""
+        """Each state's Euclidean projection on its simplex."""
+        if not self.states:
+            return z
         if 0 < self._width <= 5:
-            return z.sub_(self.spread(self._threshold(z))).clamp_min_(0)
+            return (z - self.spread(self._threshold(z))).clamp_min_(0)
         # Newton's method on the threshold, from below: exact once the support stops shrinking.
-        z.sub_(self.spread(self.max(z) - 1)).clamp_min_(0)
+        z = (z - self.spread(self.max(z) - 1)).clamp_min_(0)
         before = None
         while True:
             support = self.sum(z.sign())
@@ -75,7 +91,7 @@ class Pairs:
                 return z
 
     def _threshold(self, z: Tensor) -> Tensor:
-        """The largest (sum of the top k − 1)/k. A sorting network beats torch.sort on short rows."""
+        """The largest (sum of the top k − 1)/k. On short rows this beats torch.sort."""
         top, *others = z.view(-1, self._width).T.contiguous()
         ordered = [top]
         for column in others:

@@ -59,7 +59,7 @@ class Space:
 
     def tensor(self, array: Any) -> Tensor:
         """A small host array on the device."""
-        return torch.tensor(array, dtype=torch.float64, device=self.device)
+        return torch.from_numpy(np.array(array, np.float64)).to(self.device)
 
     def flatten(self, table: np.ndarray) -> Tensor:
         """An (S, A) table of the model as a pair vector."""
@@ -146,6 +146,11 @@ class Space:
             (place(out.indptr), place(out.indices)),
             place(out.data),
         )
+
+
+def space_of(mdp: Any, device: Any = "cpu") -> Space:
+    """The space of a whole model, or of one rank's share, which makes its own."""
+    return mdp.space(device) if hasattr(mdp, "ranks") else Space(mdp, device)
 
 
 def _device(name: Any) -> torch.device:

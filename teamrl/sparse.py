@@ -11,11 +11,16 @@ from torch import Tensor
 
 def csr(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     """A CSR tensor that shares its parts. The indices are trusted: bad ones can crash torch."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
-        return torch.sparse_csr_tensor(
-            rows, columns, values, shape, device=values.device, check_invariants=False
-        )
+    return torch.sparse_csr_tensor(
+        rows, columns, values, shape, device=values.device, check_invariants=False
+    )
+
+
+# torch warns about its first CSR tensor, and only the first: spend that here, unseen.
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "Sparse (CSR tensor support|invariant checks)")
+    _none = torch.zeros(1, dtype=torch.int32, device="cpu")
+    csr(_none, _none[:0], _none[:0].double(), (0, 0))
 
 
 def tensor(array: np.ndarray, device: torch.device | str = "cpu") -> Tensor:

@@ -85,7 +85,7 @@ def _make_positive(driver: Driver, goal: Goal, tol: float) -> Conclusion | None:
         return None
     least = 1e-12 * driver.problem.size
     worst = Goal(MaxMin(), goal.rows, goal.limits)
-    verdict = driver.stage("positivity", worst, tol, lambda c: c.value > least or c.upper <= least)
+    verdict = driver.stage("positivity", worst, tol, lambda c: c.value > least)
     if verdict.status != Status.OPTIMAL:
         return _unfinished(driver, goal, verdict)
     if verdict.upper > least and worst.value(verdict.values) > 0:
@@ -94,7 +94,7 @@ def _make_positive(driver: Driver, goal: Goal, tol: float) -> Conclusion | None:
     poor = [repr(names[i]) for i in np.flatnonzero(shares > BLOCKING * shares.max())]
     raise InputError(
         f"{goal.welfare!r} needs every team's utility to be positive, and no policy achieves that: "
-        f"{'team' if len(poor) == 1 else 'the worst-off of the teams'} {', '.join(poor)} can get at "
+        f"{'team' if len(poor) == 1 else 'the worst-off of teams'} {', '.join(poor)} can get at "
         f"most {verdict.upper if verdict.upper < -least else 0:.6g}. Shift the rewards up, make "
         "every team reachable, or use Leximin, MaxMin or Gini, which allow any sign."
     )
@@ -110,12 +110,13 @@ def _leximin(driver: Driver, goal: Goal, tol: float) -> Conclusion:
     problem, names = driver.problem, driver.problem.space.mdp.team_names
     rows, n = goal.rows + goal.base, len(goal.rows)  # a shared utility counts for every team
     floors, scales = np.full(n, np.nan), np.zeros(n)
+    prices, weights = np.zeros(len(goal.limits.bounds)), np.zeros(n)
     levels: list[tuple[Level, np.ndarray]] = []
     verdicts: list[Verdict] = []
     while (left := np.isnan(floors)).any():
         # A floor may be missed by half of what it sinks at the next level.
         limits = goal.limits.plus(rows[~left], floors[~left], scales[~left] / n)
-        level = Goal(MaxMin(), rows[left], limits)
+        level = Goal(MaxMin(), rows[left], limits, shadow=np.append(prices, weights[~left]))
         before = driver.outcome
         verdict = driver.stage(f"level {len(levels) + 1}" if levels else "solve", level, tol / 4)
         verdicts.append(verdict)
@@ -127,6 +128,10 @@ def _leximin(driver: Driver, goal: Goal, tol: float) -> Conclusion:
             if limits.violation(verdict.values) > tol / 4 and len(levels) > 1:
                 driver.outcome = before
             break
+        # The weights that held this level up are the first guess at the next one's multipliers.
+        shadow = verdict.prices.shadow / shares.max()
+        prices, weights[~left] = shadow[: len(prices)], shadow[len(prices) :]
+        weights[left] = shares / shares.max()
         scales[fixed] = max(abs(value), GAP_FLOOR * problem.size)
         floors[fixed] = value - tol / 5 * scales[fixed]
         floors -= tol / 2 * scales / n

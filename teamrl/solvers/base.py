@@ -7,7 +7,7 @@ from teamrl.certificate import Certificate, Proposal
 from teamrl.goal import Prices
 
 # Saved state. A name that starts with "state." or "pair." holds a state or a pair vector, which
-# can be split over ranks; any other holds a number, or a small tensor or array that all ranks share.
+# can be split over ranks; any other holds something small that all ranks share.
 State = dict[str, Any]
 
 

@@ -5,7 +5,7 @@ present kind stops paying. The choice rests on measured progress, never on a clo
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from teamrl.certificate import Proposal
@@ -64,8 +64,11 @@ class Ladder:
                 )
             self._gap = gap
         if math.isfinite(certificate.upper):
-            self._start = replace(self._start, prices=certificate.prices)
-        self._enter(self._rung + 1)
+            self._start = Start(certificate, certificate.prices)
+        try:
+            self._enter(self._rung + 1)
+        except Stalled:
+            self._climb()
 
     def _enter(self, rung: int) -> None:
         self._rung = rung

@@ -12,21 +12,23 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from teamrl.certificate import Outcome
 from teamrl.goal import Goal, Prices
+from teamrl.solvers.pmm.response import Response
 from teamrl.space import Space
 
 
 @dataclass(frozen=True)
 class Step:
+    eta: float
     prices: Prices
+    target: Tensor  # π + η Σ yⱼAⱼ, before the projection
     policy: Tensor
     predicted: np.ndarray
-    paid: float  # the proximal term of the policy
     slope: np.ndarray
-    cost: float
 
 
 class Balance:
@@ -38,77 +40,68 @@ class Balance:
         self._space, self._goal, self._at, self._advantage = space, goal, at, advantage
         self._anchor, self._noise = anchor, noise
         self._visits = space.pairs.spread(at.visits)
+        self._response = Response(space, advantage, at.visits)
         self._eta = self._kappa = 1.0
 
     def solve(self, eta: float, kappa: float) -> Step:
         self._eta, self._kappa = eta, kappa
-        step, damping = self._step(self._anchor), 0.0
+        y = self._space.tensor(self._anchor.weights)
+        step = self._step(self._anchor, torch.addmv(self._at.policy, self._advantage, y, alpha=eta))
         if self._goal.fixed:
             return step
-        identity = np.eye(len(step.slope))
-        for _ in range(30 + len(identity)):
-            y = step.prices.weights
-            hessian = self._hessian(step.policy) + kappa * identity
-            target = self._goal.respond(step.slope, hessian + damping * identity, y)
-            direction = target.weights - y
-            trial, length = self._search(step, target)
-            if length == 1:
-                # The new prices are exactly right for outcomes that differ from û by this much.
-                error = trial.slope - step.slope - hessian @ direction - damping * direction
-                if np.abs(error).max() <= self._noise:
-                    return trial
-                damping /= 4
-            elif length == 0:
-                break
-            else:
-                # Few states mix actions at a large η, and they understate the curvature.
-                bend = direction @ hessian @ direction / (direction @ direction) + damping
-                damping += bend * (1 / length - 1) / 2
+        inertia = kappa * np.eye(len(y))
+        for _ in range(30 + 3 * len(y)):
+            hessian = eta * self._response.at(step.policy) + inertia
+            prices = self._goal.respond(step.slope, hessian, step.prices.weights)
+            direction = prices.weights - step.prices.weights
+            push = self._advantage @ self._space.tensor(eta * direction)
+            trial = self._step(prices, step.target + push)
+            # The new prices are exactly right for outcomes that differ from û by this much.
+            if np.abs(trial.slope - step.slope - hessian @ direction).max() <= self._noise:
+                return trial
+            first = direction @ step.slope + prices.offset - step.prices.offset
+            # The quadratic model's own decrease is a bound that rounding does not blur.
+            first = min(first, -direction @ hessian @ direction)
+            last = first + direction @ (trial.slope - step.slope)
+            if last > -0.1 * first:
+                length = self._search(step, trial, push, first, last)
+                trial = self._step(step.prices.towards(prices, length), step.target + length * push)
             step = trial
         return step
 
-    def _step(self, prices: Prices) -> Step:
-        space, old = self._space, self._at.policy
-        y = space.tensor(prices.weights)
-        policy = space.pairs.project(torch.addmv(old, self._advantage, y, alpha=self._eta))
-        move = policy - old
-        weighted = move * self._visits
-        sums = torch.cat([weighted @ self._advantage, (weighted @ move)[None]])
-        totals = space.total(sums).cpu().numpy()
-        predicted, paid = self._at.values + totals[:-1], totals[-1] / (2 * self._eta)
-        shift = prices.weights - self._anchor.weights
-        cost = prices.bound(predicted) - paid + self._kappa / 2 * (shift @ shift)
-        return Step(prices, policy, predicted, paid, predicted + self._kappa * shift, cost)
+    def cost(self, step: Step) -> float:
+        """The step's proximal term."""
+        move = step.policy - self._at.policy
+        return self._space.dot(move * self._visits, move) / (2 * self._eta)
 
-    def _hessian(self, policy: Tensor) -> np.ndarray:
-        """Only the states that mix actions respond to a small change of y."""
+    def _step(self, prices: Prices, target: Tensor) -> Step:
         space = self._space
-        mixed = ((policy > 0) & (policy < 1 - 1e-9)).nonzero()[:, 0]
-        states = space.pairs.state.index_select(0, mixed)
-        _, group, counts = torch.unique_consecutive(states, True, True)
-        rows = self._advantage.index_select(0, mixed)
-        means = rows.new_zeros(len(counts), rows.shape[1]).index_add_(0, group, rows)
-        rows -= means.div_(counts[:, None]).index_select(0, group)
-        hessian = rows.T @ (rows * self._visits.index_select(0, mixed)[:, None])
-        return self._eta * space.total(hessian).cpu().numpy()
+        policy = space.pairs.project(target)
+        gain = (policy - self._at.policy).mul_(self._visits) @ self._advantage
+        predicted = self._at.values + space.total(gain).cpu().numpy()
+        slope = predicted + self._kappa * (prices.weights - self._anchor.weights)
+        return Step(self._eta, prices, target, policy, predicted, slope)
 
-    def _search(self, start: Step, target: Prices) -> tuple[Step, float]:
-        """A point on the way to `target` near the lowest, and how far along it lies."""
-        direction = target.weights - start.prices.weights
-        rise = target.offset - start.prices.offset
-        first = direction @ start.slope + rise
-        rounding = 1e-14 * (np.abs(target.weights) @ np.abs(start.slope))
-        length = 1.0
-        for _ in range(10):
-            trial = self._step(start.prices.towards(target, length))
-            slope = direction @ trial.slope + rise
-            if trial.cost <= start.cost + 0.1 * length * first + rounding or slope <= 0:
-                return trial, length
-            # The function is piecewise quadratic, often nearly piecewise linear. Where its
-            # tangents at the two ends cross is a good guess for either.
-            crossing = (trial.cost - start.cost - slope * length) / min(first - slope, -1e-300)
-            parabola = (
-                -first * length**2 / (2 * max(trial.cost - start.cost - first * length, 1e-300))
-            )
-            length = float(np.clip(min(crossing, parabola), 0.01 * length, 0.5 * length))
-        return start, 0.0
+    def _search(self, start: Step, end: Step, push: Tensor, first: float, last: float) -> float:
+        """Where the slope along a Newton step, which runs from `first` to `last`, crosses 0.
+
+        At a large η the function is nearly piecewise linear, and only a search that ends inside
+        the bend shows it to the next Hessian. The slope is linear in the length but for the few
+        states whose set of actions changes, so only they are looked at.
+        """
+        space = self._space
+        changed = space.pairs.sum(((start.policy > 0) != (end.policy > 0)).to(push.dtype)) > 0
+        few, index = space.pairs.select(changed)
+        target, push = start.target[index], push[index]
+        weights = self._visits[index] * push / self._eta
+        before = space.dot(weights, start.policy[index])
+        steady = last - first - (space.dot(weights, end.policy[index]) - before)
+
+        def slope(length: float) -> float:
+            if length in (0, 1):
+                return last if length else first
+            now = space.dot(weights, few.project(torch.add(target, push, alpha=length)))
+            value = first + length * steady + now - before
+            return 0.0 if 0.2 * first <= value <= -0.1 * first else value
+
+        return float(brentq(slope, 0, 1, xtol=1e-12, rtol=1e-6, maxiter=50, disp=False))

@@ -6,7 +6,6 @@ tridiagonal. A small model is one block.
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +16,7 @@ from torch import Tensor
 from teamrl.solvers.base import Stalled
 from teamrl.solvers.pmm.local import LocalInverse
 from teamrl.space import Space
-from teamrl.sparse import tensor, to_torch
+from teamrl.sparse import csr, tensor, to_torch
 
 ONE_BLOCK = 320  # states
 SMALLEST_BLOCK = 64  # below this the calls cost more than the arithmetic
@@ -72,7 +71,13 @@ class Band:
     def _assemble(self, inverse: LocalInverse) -> list[Tensor]:
         if not self.sparse:
             flow, columns = self._small
-            return [flow @ inverse(columns)]
+            pairs, index = self._space.pairs, (flow.crow_indices(), flow.col_indices())
+            scaled = flow.values() * inverse.scale.index_select(0, index[1])
+            matrix = csr(*index, scaled, (pairs.states, pairs.size)) @ columns
+            if inverse.factor is not None:
+                mixed = pairs.weighted_sum(inverse.factor, columns)
+                matrix.addmm_(mixed.T, mixed, alpha=-1)
+            return [matrix]
         band = inverse.scale.new_zeros(self.entries)
         place, pair, coefficient = self._pair_products
         band.index_add_(0, place, inverse.scale.index_select(0, pair).mul_(coefficient))
@@ -123,7 +128,7 @@ class Band:
         return to_torch(mixer, space.device), *parts
 
     def _products(self, rows: sp.csr_array) -> tuple[np.ndarray, ...]:
-        """For every two entries of a row, the later first: their place in the band, row and indices."""
+        """For every two entries of a row: their place in the band, the row, and their indices."""
         row = np.repeat(np.arange(rows.shape[0], dtype=np.int32), np.diff(rows.indptr))
         entry = np.arange(rows.nnz, dtype=np.int32)
         partners = entry - rows.indptr[row] + 1
@@ -154,14 +159,13 @@ def _cholesky(panels: list[Tensor], boost: float) -> list[tuple[Tensor, Tensor]]
     factor, failures = [], []
     for panel in panels:
         panel.diagonal().mul_(1 + boost)
-    for panel, following in pairwise([*panels, None]):
-        assert panel is not None
+    for j, panel in enumerate(panels):
         width = panel.shape[1]
         corner, failure = torch.linalg.cholesky_ex(panel[:width])
         link = panel[width:]
-        if following is not None:
+        if len(link):
             link = torch.linalg.solve_triangular(corner.T, link, upper=True, left=False)
-            following[: len(link)].addmm_(link, link.T, alpha=-1)
+            panels[j + 1][: len(link)].addmm_(link, link.T, alpha=-1)
         factor.append((corner, link))
         failures.append(failure)
     return None if torch.stack(failures).any() else factor

@@ -9,7 +9,10 @@ from torch import Tensor
 from teamrl.goal import Goal, Prices
 from teamrl.problem import Problem, Tangent
 from teamrl.solvers.base import Stalled
-from teamrl.solvers.pmm.newton import Solve
+from teamrl.solvers.pmm.newton import System
+
+# The relative errors allowed in the two solves. The second takes up what the first leaves.
+LOOSE, TIGHT = 0.25, 0.15
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,11 @@ class Directions:
         goal: Goal,
         at: Iterate,
         tangent: Tangent,
-        solve: Solve,
+        system: System,
         residuals: tuple[Tensor, Tensor],
         inertia: float,
     ) -> None:
-        self._space, self._goal, self._at, self._solve = problem.space, goal, at, solve
+        self._space, self._goal, self._at, self._system = problem.space, goal, at, system
         self._barrier, self._inertia = at.slack / at.mu, inertia
         advantage, self._missing = residuals
         columns = 0 if goal.fixed else problem.count
@@ -47,42 +50,43 @@ class Directions:
         right[:, 0] = advantage
         if columns:
             problem.add_gradients(tangent, right[:, 1:])
-        moves, shifts, shaped = solve(right, self._missing)
+        moves, shifts, shaped = system.solve(right, self._missing, LOOSE)
         self._moves, self._shifts, self._gradients = moves[:, 1:], shifts[:, 1:], shaped[:, 1:]
         self._outcomes = tangent.values
         if columns:
             response = self._space.total(self._gradients.T @ self._moves).cpu().numpy()
             self._response = _semidefinite(response) + inertia * np.eye(columns)
-        slack = torch.addcmul(-at.slack, self._barrier, moves[:, 0], value=-1)
-        self.predictor = self._reprice(Iterate(moves[:, 0], slack, shifts[:, 0], at.prices))
+        self._shaped = shaped
+        self.predictor = self._reprice(moves[:, 0], shifts[:, 0], at.prices, 0.0)
 
-    def corrected(self, direction: Iterate, centre: Tensor | None) -> Iterate:
-        """With z moved by `centre` as well, and rid of the flow that earlier solves got wrong."""
-        space = self._space
-        centre = torch.zeros_like(direction.mu) if centre is None else centre
-        move, shift, _ = self._solve(centre[:, None], self._missing - space.flow(direction.mu))
-        slack = torch.addcmul(direction.slack + centre, self._barrier, move[:, 0], value=-1)
-        mu, values = direction.mu + move[:, 0], direction.values + shift[:, 0]
-        return self._reprice(Iterate(mu, slack, values, direction.prices))
+    def corrected(self, centre: Tensor) -> Iterate:
+        """The predictor with z moved by `centre` as well, and rid of what its rough solve left."""
+        space, first = self._space, self.predictor
+        change = (first.prices.weights - self._at.prices.weights)[: self._gradients.shape[1]]
+        right = (self._shaped @ space.tensor([1.0, *change])).add_(centre)[:, None]
+        right -= self._system.product(first.mu[:, None])
+        move, shift, _ = self._system.solve(right, self._missing - space.flow(first.mu), TIGHT)
+        return self._reprice(
+            first.mu + move[:, 0], first.values + shift[:, 0], first.prices, centre
+        )
 
-    def leak(self, direction: Iterate) -> float:
-        """The most that the error in the direction's flow can be worth."""
-        error = (self._missing - self._space.flow(direction.mu)).abs()
-        return self._space.dot(error, self._at.values.abs())
-
-    def _reprice(self, direction: Iterate) -> Iterate:
-        if self._goal.fixed:
-            return direction
-        space, y = self._space, direction.prices.weights
-        change = direction.mu @ self._gradients + self._missing @ self._shifts
-        outcomes = self._outcomes + space.total(change).cpu().numpy()
-        outcomes += self._inertia * (y - self._at.prices.weights)
-        prices = self._goal.respond(outcomes, self._response, y)
-        change = space.tensor(prices.weights - y)
-        move = self._moves @ change
-        slack = torch.addcmul(direction.slack, self._barrier, move, value=-1)
-        values = torch.addmv(direction.values, self._shifts, change)
-        return Iterate(direction.mu + move, slack, values, prices)
+    def _reprice(
+        self, move: Tensor, shift: Tensor, prices: Prices, centre: Tensor | float
+    ) -> Iterate:
+        """From a direction that ends at `prices`, the one that ends at the best prices."""
+        space, at, y = self._space, self._at, prices.weights
+        if not self._goal.fixed:
+            gain = move @ self._gradients + self._missing @ self._shifts
+            outcomes = self._outcomes + space.total(gain).cpu().numpy()
+            outcomes += self._inertia * (y - at.prices.weights)
+            prices = self._goal.respond(outcomes, self._response, y)
+            change = space.tensor(prices.weights - y)
+            move, shift = (
+                torch.addmv(move, self._moves, change),
+                torch.addmv(shift, self._shifts, change),
+            )
+        slack = torch.addcmul(centre - at.slack, self._barrier, move, value=-1)
+        return Iterate(move, slack, shift, prices)
 
 
 def _semidefinite(matrix: np.ndarray) -> np.ndarray:

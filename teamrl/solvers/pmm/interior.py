@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from teamrl.certificate import GAP_FLOOR, Proposal, evaluate
-from teamrl.chain import DENSE_STATES, Chain
+from teamrl.chain import EPSILON, Chain
 from teamrl.goal import Prices
 from teamrl.solvers.base import Stalled, Start, State, part, tagged
 from teamrl.solvers.pmm.directions import Directions, Iterate
@@ -30,40 +30,32 @@ class Interior:
         self._problem, self._goal = start.certificate.problem, start.certificate.goal
         self._space = space = self._problem.space
         self._size = space.total(space.tensor(space.n_pairs)).item()
-        self._newton, self._progress = Newton.of(self._problem), Progress(30 if careful else 15)
+        self._newton = Newton(space, self._problem.count)
+        self._newton.direct |= careful and self._newton.affordable
+        self._progress = Progress(30 if careful else 15)
         self._steps = 0
         self._begin()
 
     def step(self) -> bool:
         self._progress.require()
+        if self._gap < 1e-6 * self._certificate.tol * self._scale:
+            raise Stalled
         space, at = self._space, self._at
         system = self._system()
         affine = system.predictor
         length = min(self._room(affine), 1.0)
         left = space.dot(at.mu + length * affine.mu, at.slack + length * affine.slack)
         # The barrier must not vanish before the errors of the linearisation do.
-        target = max(self._gap * (left / self._gap) ** 3, LAG * (self._error - self._gap))
+        target = max(self._gap * (left / self._gap) ** 3, 0.02 * (self._error - self._gap))
         target = min(max(target, self._gap * (0.2 if self._careful else 1e-3)), self._gap)
-        centre = (target / self._size - affine.mu * affine.slack * length**CORR) / at.mu
-        final = system.corrected(affine, centre)
-        if self._newton.direct:
-            for _ in range(REF):
-                if system.leak(final) < 0.01 * target:
-                    break
-                final = system.corrected(final, None)
+        centre = (target / self._size - affine.mu * affine.slack) / at.mu
+        final = system.corrected(centre)
         room = self._room(final)
-        self._take(final, min(1.0, (0.9 if self._careful else FRAC) * room))
-        if TRACE:
-            print(
-                f"   ipm aff {length:.2f} len {room:.2f} gap {self._gap / self._scale:.1e} err {self._error / self._scale:.1e} cg {self._newton.spent} ysum {at.prices.weights.sum():.1e} miss {self._missing.abs().sum():.1e} viol {self._goal.limits.violation(self._tangent.values):.1e}"
-            )
-
+        self._take(final, min(1.0, (0.9 if self._careful else 0.995) * room))
         self._steps += 1
         self._progress.note(self._error)
-        if self._gap < 1e-6 * self._certificate.tol * self._scale:
-            self._progress.recent = [0.0] * (self._progress.window + 1)
         near = self._gap <= 2 * self._certificate.tol * self._scale
-        return near or self._steps % (8 if space.n_states <= DENSE_STATES else 3) == 0
+        return near or self._steps % 4 == 0
 
     def propose(self) -> Proposal:
         at, pairs = self._at, self._space.pairs
@@ -73,9 +65,10 @@ class Interior:
 
     def save(self) -> State:
         at = self._at
-        state = {"pair.mu": at.mu, "pair.slack": at.slack, "state.values": at.values}
+        state: State = {"pair.mu": at.mu, "pair.slack": at.slack, "state.values": at.values}
         state |= {"steps": self._steps, "progress": self._progress.recent}
-        return state | {"direct": self._newton.direct} | tagged("prices", vars(at.prices))
+        state |= {"direct": self._newton.prefers_direct}
+        return state | tagged("prices", vars(at.prices))
 
     def restore(self, state: State) -> None:
         prices = Prices(**part("prices", state))
@@ -87,25 +80,30 @@ class Interior:
         at, y = self._at, self._at.prices.weights
         # A team with no weight would have no curvature, and its utility could fall unseen.
         spare = min(self._error / self._scale / y.sum(), 1) * y.mean()
-        curvature = self._problem.curvature(at.mu, y + SPARE * spare)
-        solve = self._newton.system(at.mu, at.slack / at.mu, curvature)
-        inertia = KAPPA * self._error / y.sum() ** 2
+        curvature = self._problem.curvature(at.mu, y + spare)
+        barrier = at.slack / at.mu
+        # Rounding in V moves μ by μ/z times as much, and that flow is worth V again.
+        moved = EPSILON * self._space.dot(at.mu, 1 / at.slack)
+        rounding = moved * self._space.largest(at.values) ** 2
+        solve = self._newton.system(at.mu, barrier, curvature, refine=rounding > self._gap)
+        inertia = 0.01 * self._error / y.sum() ** 2
         residuals = (self._advantage, self._missing)
         return Directions(self._problem, self._goal, at, self._tangent, solve, residuals, inertia)
 
     def _begin(self) -> None:
         """Start well inside: half the best policy's occupancy, and half an even one."""
         problem, space, best = self._problem, self._space, self._certificate.best
-        mu = (BLEND * space.pairs.spread(best.visits) * best.policy).add_(
-            (1 - BLEND) * space.horizon / self._size
-        )
+        mu = (space.pairs.spread(best.visits) * best.policy + space.horizon / self._size) / 2
         policy, tangent = space.pairs.normalise(mu), problem.tangent(mu)
         # Limits that leave little room need large multipliers, and the path to them runs from
         # above: a start that is too small jams against the boundary.
-        limits, value = self._goal.limits, abs(self._goal.value(best.values))
+        limits, certificate = self._goal.limits, self._certificate
         room = np.maximum(limits.rows @ best.values - limits.bounds, 1e-9 * problem.size)
-        shadow = BOOST * (value if math.isfinite(value) else problem.size) / room
-        prices = self._goal.first_prices(tangent.values, shadow=np.nan_to_num(shadow))
+        stake = min(abs(self._goal.value(best.values)), problem.size)
+        if not self._careful:
+            stake = min(stake, abs(certificate.upper - certificate.value))
+        shadow = np.maximum(0.1 * stake / room, certificate.prices.shadow)
+        prices = self._goal.first_prices(tangent.values, shadow=shadow)
         price = problem.price(tangent, prices.weights)
         if not space.largest(price) < 1e100:
             raise Stalled
@@ -151,14 +149,3 @@ class Interior:
         unfair = abs(bound - value) + goal.limits.shortfall(tangent.values) @ at.prices.shadow
         self._at, self._tangent, self._advantage, self._missing = at, tangent, advantage, missing
         self._gap, self._error = gap, gap + dual + abs(primal) + unfair
-
-
-import os
-
-TRACE = os.environ.get("TRACE")
-SPARE, KAPPA, LAG, FRAC, BLEND, CORR = (
-    float(os.environ.get(k, v))
-    for k, v in dict(SPARE=1, KAPPA=0.01, LAG=0.02, FRAC=0.99, BLEND=0.5, CORR=1).items()
-)
-BOOST = float(os.environ.get("BOOST", 0.1))
-REF = int(os.environ.get("REF", 2))

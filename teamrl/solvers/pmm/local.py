@@ -12,12 +12,9 @@ class LocalInverse:
     """Θ = diag(scale) − factor factorᵀ in each state, by the Sherman–Morrison formula."""
 
     def __init__(self, pairs: Pairs, diagonal: Tensor, factor: Tensor | None) -> None:
-        self._pairs, self.factor = pairs, None
+        self._pairs, self.scale, self.factor = pairs, 1 / diagonal, None
         if factor is None:
-            self.scale = 1 / diagonal
             return
-        # The subtraction cancels as the diagonal vanishes beside the outer product.
-        self.scale = 1 / torch.addcmul(diagonal, factor, factor, value=1e-11)
         scaled = self.scale * factor
         self.factor = scaled * pairs.spread(pairs.sum(scaled * factor).add_(1).rsqrt_())
 

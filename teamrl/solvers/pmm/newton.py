@@ -2,68 +2,81 @@
 
 Conjugate gradients run on the directions that keep the flow constraint. Their preconditioner
 solves the system with H replaced by its model within each state, either exactly, by a Cholesky
-factor, or, where that would be too large, as a change of policy whose knock-on effects are left out.
+factor, or, where that costs more, as a change of policy whose knock-on effects are left out.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.chain import Chain
+from teamrl.chain import Chain, product_work
 from teamrl.curvature import Curvature
-from teamrl.problem import Problem
 from teamrl.solvers.pmm.banded import Band
 from teamrl.solvers.pmm.local import LocalInverse
 from teamrl.space import Space
 from teamrl.sparse import csr
 
+STEPS = 200  # the most that one solve takes
+DENSE_SPEED = 70  # dense operations in the time that a Krylov solve spends on one sparse entry
+INNER = 0.02  # the relative residual of the preconditioner's solves with the chain
+
 # A preconditioner maps r and b to x, v, and r − Aᵀv. Only the first column has a b.
 Solution = tuple[Tensor, Tensor, Tensor]
-Solve = Callable[[Tensor, Tensor | None], Solution]
+Preconditioner = Callable[[Tensor, Tensor | None], Solution]
+
+
+@dataclass(frozen=True)
+class System:
+    product: Callable[[Tensor], Tensor]  # by K
+    solve: Callable[[Tensor, Tensor | None, float], Solution]  # to a relative error in K's norm
 
 
 class Newton:
     """Chooses between the two preconditioners by their work, and keeps what they reuse."""
 
-    _made: WeakKeyDictionary[Problem, "Newton"] = WeakKeyDictionary()
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Newton":
-        """One for all the stages of a run."""
-        if problem not in cls._made:
-            cls._made[problem] = cls(problem.space, problem.count)
-        return cls._made[problem]
-
     def __init__(self, space: Space, outcomes: int) -> None:
         self._space = space
         self._band = Band.plan(space) if space.ranks.count == 1 else None
         self.affordable = self._band is not None
-        # How many conjugate-gradient steps cost as much as one factorisation. Dense arithmetic
-        # runs some 20 times faster than sparse, and a step has a fixed cost in calls.
-        step = 20 * (3 * space.host_transitions.nnz * (outcomes + 3) + 1e6)
-        self._break_even = np.inf if self._band is None else self._band.work / step
-        self.direct, self.spent = self._break_even < BREAK, 0
+        self._direct_work = np.inf if self._band is None else self._band.work / DENSE_SPEED
+        entries = space.host_transitions.nnz / space.n_pairs * space.n_states
+        least = 50 * product_work(entries, 1) + 30 * product_work(entries, outcomes + 1)
+        self.direct = self._direct_work < least
+        self._chain: Chain | None = None
 
-    def system(self, mu: Tensor, barrier: Tensor, curvature: Curvature) -> Solve:
-        if self.spent > 2 * self._break_even:
-            self.direct = True
-        self.spent = 0
+    @property
+    def prefers_direct(self) -> bool:
+        """It stays with the factor once an iteration without it has cost more."""
+        return self.direct or (self._chain is not None and self._chain.work > self._direct_work)
+
+    def system(self, mu: Tensor, barrier: Tensor, curvature: Curvature, refine: bool) -> System:
+        """`refine` solves twice, for when the first solve's cancellation would matter."""
+        self.direct = self.prefers_direct
         diagonal = barrier if curvature.diagonal is None else barrier + curvature.diagonal
+        if curvature.factor is not None:
+            # Beside a far larger outer product the diagonal would be lost to rounding, which the
+            # horizon squared then magnifies.
+            least = min(max(1e-14 * self._space.horizon**2, 1e-11), 1e-5)
+            diagonal = torch.addcmul(diagonal, curvature.factor, curvature.factor, value=least)
 
         def product(x: Tensor) -> Tensor:
             return curvature.times(x).addcmul_(barrier[:, None], x)
 
         if not self.direct:
             by_policy = self._by_policy(mu, diagonal, curvature.factor)
-            return partial(self._iterate, by_policy, product)
+            return System(product, partial(self._iterate, by_policy, product))
         assert self._band is not None
         inverse = LocalInverse(self._space.pairs, diagonal, curvature.factor)
-        by_factor = partial(self._by_factor, inverse, self._band.factorise(inverse))
-        return by_factor if curvature.apply is None else partial(self._iterate, by_factor, product)
+        by_factor: Preconditioner = partial(self._by_factor, inverse, self._band.factorise(inverse))
+        if refine:
+            by_factor = partial(_twice, by_factor)
+        if curvature.apply is None:
+            return System(product, lambda r, b, _: by_factor(r, b))
+        return System(product, partial(self._iterate, by_factor, product))
 
     def _by_factor(
         self, inverse: LocalInverse, solve: Callable[[Tensor], Tensor], r: Tensor, b: Tensor | None
@@ -75,16 +88,17 @@ class Newton:
         shaped = self._space.shaping(v).add_(r)
         return inverse(shaped), v, shaped
 
-    def _by_policy(self, mu: Tensor, diagonal: Tensor, factor: Tensor | None) -> Solve:
+    def _by_policy(self, mu: Tensor, diagonal: Tensor, factor: Tensor | None) -> Preconditioner:
         space, pairs = self._space, self._space.pairs
         policy = pairs.normalise(mu)
-        chain, column = Chain(space, policy), policy[:, None]
+        self._chain = chain = Chain(space, policy)
+        column = policy[:, None]
         # A change of action is also felt one step on, in the states that it sends visits to.
         stiffness = pairs.sum(diagonal * policy.square())
         if factor is not None:
             stiffness += pairs.sum(factor * policy).square()
         onward = self._squares @ space.ranks.gather(stiffness)
-        inverse = LocalInverse(pairs, diagonal + ONWARD * space.discount**2 * onward, factor)
+        inverse = LocalInverse(pairs, diagonal + 0.5 * space.discount**2 * onward, factor)
 
         def solve(r: Tensor, b: Tensor | None) -> Solution:
             v = chain.values(pairs.sum(r * column), None, INNER)
@@ -101,7 +115,7 @@ class Newton:
 
     @cached_property
     def _squares(self) -> Tensor:
-        """The squares of how far each action's transitions lie from its state's average."""
+        """The squares of the transition probabilities."""
         space = self._space
         matrix, host = space.transitions, space.host_transitions
         return csr(
@@ -109,16 +123,25 @@ class Newton:
         )
 
     def _iterate(
-        self, precondition: Solve, product: Callable[[Tensor], Tensor], r: Tensor, b: Tensor | None
+        self,
+        precondition: Preconditioner,
+        product: Callable[[Tensor], Tensor],
+        r: Tensor,
+        b: Tensor | None,
+        error: float,
     ) -> Solution:
         """Block conjugate gradients, which keep the columns' responses to each other symmetric."""
-        space = self._space
-        x, v, given = torch.zeros_like(r), r.new_zeros(space.n_states, r.shape[1]), r
+        space, given = self._space, r
         if self.direct:
-            x, v, r = precondition(r, b)
-            found = space.total((x * r).sum(0)).abs()
-            r = r - product(x)
+            x, v, shaped = precondition(r, b)
+            bent = product(x)
+            found, energy = space.total(torch.stack([(x * shaped).sum(0), (x * bent).sum(0)]))
+            # Where K bends x just as its local model does, x is already the answer.
+            if ((found - energy).abs() <= error / 2 * found).all():
+                return x, v, shaped
+            r = shaped - bent
         else:
+            x, v = torch.zeros_like(r), r.new_zeros(space.n_states, r.shape[1])
             found = r.new_zeros(r.shape[1])
             if b is not None:
                 x[:, :1] = precondition(x[:, :1], b)[0]
@@ -128,9 +151,8 @@ class Newton:
             z, shift, r = precondition(r, None)
             v += shift
             left = space.total((z * r).sum(0))
-            if (left <= OUTER**2 * found).all():
+            if (left <= error**2 * found).all():
                 break
-            self.spent += 1
             if before is not None:
                 p, bent, inverse = before
                 z = torch.addmm(z, p, inverse @ space.total(bent.T @ z), alpha=-1)
@@ -145,18 +167,15 @@ class Newton:
         return x, v, space.shaping(v).add_(given)
 
 
+def _twice(solve: Preconditioner, r: Tensor, b: Tensor | None) -> Solution:
+    _, first, shaped = solve(r, b)
+    x, second, shaped = solve(shaped, b)
+    return x, first + second, shaped
+
+
 def _inverse(energy: Tensor) -> Tensor:
     """Of a small Gram matrix, leaving out the directions that repeat others."""
     scale = energy.diagonal().clamp_min(1e-290).rsqrt()
     levels, axes = torch.linalg.eigh((energy * scale * scale[:, None]).nan_to_num_(0, 0, 0))
     axes *= scale[:, None]
     return axes * torch.where(levels > 1e-11, 1 / levels, 0) @ axes.T
-
-
-import os
-
-ONWARD, INNER, OUTER, BREAK = (
-    float(os.environ.get(k, v))
-    for k, v in dict(ONWARD=0.5, INNER=1e-3, OUTER=0.03, BREAK=25).items()
-)
-STEPS = 200

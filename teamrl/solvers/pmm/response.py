@@ -1,0 +1,46 @@
+"""How the predicted outcomes of a proximal step respond to the weights."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from teamrl.space import Space
+
+
+class Response:
+    """Σₛ d(s) Σₐ (A(s,a) − mean)(A(s,a) − mean)ᵀ, over the actions that each state mixes.
+
+    Between Newton steps few pairs come or go, so the sum is updated rather than formed again.
+    """
+
+    def __init__(self, space: Space, advantage: Tensor, visits: Tensor) -> None:
+        self._space, self._advantage, self._visits = space, advantage, visits
+        self._mixed: Tensor | None = None
+        self._sums = advantage.new_zeros(space.n_states, advantage.shape[1])
+        self._counts = torch.zeros_like(visits)
+        self._matrix = advantage.new_zeros(advantage.shape[1], advantage.shape[1])
+
+    def at(self, policy: Tensor) -> np.ndarray:
+        space = self._space
+        mixed = (policy > 0) & (policy < 1 - 1e-9)
+        index = (mixed if self._mixed is None else mixed != self._mixed).nonzero()[:, 0]
+        self._mixed = mixed
+        signs = mixed.index_select(0, index).to(policy.dtype).mul_(2).sub_(1)
+        states = space.pairs.state.index_select(0, index).long()
+        rows, touched = self._advantage.index_select(0, index), torch.unique_consecutive(states)
+        signed = rows * signs[:, None]
+        self._add_means(touched, 1)
+        self._sums.index_add_(0, states, signed)
+        self._counts.index_add_(0, states, signs)
+        self._add_means(touched, -1)
+        self._matrix.addmm_(rows.T, signed.mul_(self._visits.index_select(0, states)[:, None]))
+        matrix = space.total(self._matrix.clone()).cpu().numpy()
+        # The updates cancel, and must not leave a direction of negative curvature.
+        return matrix + 1e-14 * np.abs(matrix).max() * np.eye(len(matrix))
+
+    def _add_means(self, states: Tensor, sign: int) -> None:
+        counts = self._counts.index_select(0, states)
+        states = states[counts > 0]
+        sums = self._sums.index_select(0, states)
+        weights = self._visits.index_select(0, states) / self._counts.index_select(0, states)
+        self._matrix.addmm_(sums.T, sums * weights[:, None], alpha=sign)
