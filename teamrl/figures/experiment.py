@@ -37,10 +37,10 @@ class Budget(NamedTuple):
 def budget(solver: str, quick: bool) -> Budget:
     # An exact step costs as much as fifty of the others.
     if is_exact(solver):
-        return Budget((5, 30), 150) if quick else Budget((50, 250, 1000), 10_000)
+        return Budget((4, 20), 150) if quick else Budget((50, 250, 1000), 10_000)
     if not quick:
         return Budget((1000, 3000), 10_000)
-    return Budget((1000,), 2000) if solver == "egmm" else Budget((200,), 600)
+    return Budget((700,), 1500) if solver == "egmm" else Budget((200,), 600)
 
 
 @dataclass(frozen=True)

@@ -124,6 +124,7 @@ class Instance:
             if not (improves := gain > 1e-13).any():
                 break
             actions = torch.where(improves, better, actions)
+        self._actions = actions  # the next weights are usually near these
         visits = torch.linalg.lu_solve(*factors, self.initial[:, None])[:, 0]
         return visits * self.rewards[states, actions]
 
