@@ -129,49 +129,55 @@ class Goal:
         offset = intercept - shares @ self.shift - shadow @ self.limits.bounds
         return Prices(weights, float(offset), shares, shadow)
 
-    def respond(self, outcomes: np.ndarray, response: np.ndarray, anchor: np.ndarray) -> Prices:
+    def respond(
+        self, outcomes: np.ndarray, response: np.ndarray, anchor: np.ndarray, slack: float
+    ) -> tuple[Prices, np.ndarray]:
         """The best prices, if weights y bring about outcomes + response @ (y − anchor).
 
-        They minimise y·outcomes + offset + ½ (y − anchor)ᵀ response (y − anchor).
+        They minimise y·outcomes + offset + ½ (y − anchor)ᵀ response (y − anchor), to within `slack`.
+        Beside them comes y − anchor, with digits that y cannot hold but a large response feels.
         """
         if self.fixed:
-            return self.prices(self._cuts[0], 0.0, self._shadow)
+            return self.prices(self._cuts[0], 0.0, self._shadow), np.zeros_like(anchor)
         if self.welfare.smooth and not self._complete:
-            return self._newton(outcomes, response, anchor)
+            prices = self._newton(outcomes, response, anchor)
+            return prices, prices.weights - anchor
         for _ in range(40 * len(self.rows) + 100):
-            prices = self._mix(outcomes, response, anchor)
+            prices, change = self._mix(outcomes, response, anchor)
             if self._complete:
                 break
             # If the cuts overrate the welfare at the outcomes they bring about, add its tangent.
-            point = self.rows @ (outcomes + response @ (prices.weights - anchor)) - self.shift
+            point = self.rows @ (outcomes + response @ change) - self.shift
             if self.welfare.positive:
                 point = np.maximum(point, 1e-6 * np.abs(point).max())
             cut, intercept = self._tangent(point)
             used = self._mixture > 0
             model = (self._cuts @ point + self._intercepts)[used].min()
-            if cut @ point + intercept >= model - 1e-13 * (np.abs(cut) @ np.abs(point)):
+            if cut @ point + intercept >= model - slack - 1e-13 * (np.abs(cut) @ np.abs(point)):
                 break
             self._cuts = np.vstack([self._cuts[used], cut])
             self._intercepts = np.append(self._intercepts[used], intercept)
             self._mixture = np.append(self._mixture[used], 0)
-        return prices
+        return prices, change
 
     def _tangent(self, point: np.ndarray) -> tuple[np.ndarray, float]:
         slope = np.maximum(self.welfare._slope(point), 0)
         return slope, self.welfare._value(point) - float(slope @ point)
 
-    def _mix(self, outcomes: np.ndarray, response: np.ndarray, anchor: np.ndarray) -> Prices:
+    def _mix(
+        self, outcomes: np.ndarray, response: np.ndarray, anchor: np.ndarray
+    ) -> tuple[Prices, np.ndarray]:
         """The best mixture of the cuts at hand."""
         count, start = len(self._cuts), np.concatenate([self._mixture, self._shadow])
         directions = np.vstack([self._cuts @ self.rows, self.limits.rows])
         costs = np.concatenate([self._intercepts - self._cuts @ self.shift, -self.limits.bounds])
-        reached = outcomes + response @ (self.base + start @ directions - anchor)
-        hessian = directions @ response @ directions.T
-        best = minimise(hessian, directions @ reached + costs, start, count)
-        self._mixture, self._shadow = best[:count], best[count:]
-        return self.prices(
-            self._mixture @ self._cuts, self._mixture @ self._intercepts, self._shadow
-        )
+        change = self.base + start @ directions - anchor
+        slope = directions @ (outcomes + response @ change) + costs
+        step = minimise(directions @ response @ directions.T, slope, start, count)
+        best = np.maximum(start + step, 0)
+        self._mixture, self._shadow = best[:count] / best[:count].sum(), best[count:]
+        shares, intercept = self._mixture @ self._cuts, self._mixture @ self._intercepts
+        return self.prices(shares, intercept, self._shadow), change + step @ directions
 
     def _newton(self, outcomes: np.ndarray, response: np.ndarray, anchor: np.ndarray) -> Prices:
         """For a smooth welfare: Newton's method on the point of tangency."""
@@ -193,7 +199,7 @@ class Goal:
             hessian = directions @ response @ directions.T
             hessian[len(shadow) :, len(shadow) :] += np.eye(len(point))
             start = np.concatenate([shadow, np.zeros(len(point))])
-            step = minimise(hessian, slope, start, 0, len(point)) - start
+            step = minimise(hessian, slope, start, 0, len(point))
             move = mismatch + self.rows @ (response @ (step @ directions))
             length = 1.0
             if self.welfare.positive:

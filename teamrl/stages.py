@@ -13,7 +13,7 @@ from teamrl.result import Level
 from teamrl.status import Status
 from teamrl.welfare import Leximin, MaxMin, Welfare
 
-BLOCKING = 0.01  # a leximin level fixes the teams with at least this share of the largest weight
+BLOCKING = 1e-3  # a leximin level fixes the teams with at least this share of the largest weight
 
 
 @dataclass(frozen=True)

@@ -49,11 +49,10 @@ class Balance:
         step = self._step(self._anchor, torch.addmv(self._at.policy, self._advantage, y, alpha=eta))
         if self._goal.fixed:
             return step
-        inertia = kappa * np.eye(len(y))
+        inertia, slack = kappa * np.eye(len(y)), self._noise * self._anchor.weights.sum() / 2
         for _ in range(30 + 3 * len(y)):
             hessian = eta * self._response.at(step.policy) + inertia
-            prices = self._goal.respond(step.slope, hessian, step.prices.weights)
-            direction = prices.weights - step.prices.weights
+            prices, direction = self._goal.respond(step.slope, hessian, step.prices.weights, slack)
             push = self._advantage @ self._space.tensor(eta * direction)
             trial = self._step(prices, step.target + push)
             # The new prices are exactly right for outcomes that differ from û by this much.

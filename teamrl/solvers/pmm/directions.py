@@ -1,6 +1,6 @@
 """The Newton directions from one interior point, with the prices chosen by the goal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -28,8 +28,8 @@ class Iterate:
 class Directions:
     """One solve gives the step at the present weights and its linear response to each of them.
 
-    `residuals` are the advantages Σ yⱼ∇ρⱼ − AᵀV and the missing flow ξ − Aμ. `inertia` keeps the
-    weights in place where nothing responds to them.
+    `residuals` are the advantages Σ yⱼ∇ρⱼ − AᵀV and the missing flow ξ − Aμ. `error` is what the
+    point is still short of optimal, in the goal's units.
     """
 
     def __init__(
@@ -40,35 +40,55 @@ class Directions:
         tangent: Tangent,
         system: System,
         residuals: tuple[Tensor, Tensor],
-        inertia: float,
+        error: float,
     ) -> None:
         self._space, self._goal, self._at, self._system = problem.space, goal, at, system
-        self._barrier, self._inertia = at.slack / at.mu, inertia
+        self._barrier, self._slack = at.slack / at.mu, 1e-3 * error
+        # Some inertia keeps the weights in place where nothing responds to them.
+        self._inertia = 0.01 * error / at.prices.weights.sum() ** 2
         advantage, self._missing = residuals
         columns = 0 if goal.fixed else problem.count
         right = at.mu.new_zeros(len(at.mu), 1 + columns)
         right[:, 0] = advantage
         if columns:
             problem.add_gradients(tangent, right[:, 1:])
-        moves, shifts, shaped = system.solve(right, self._missing, LOOSE)
+        moves, shifts, shaped = system.solve(right, self._missing, LOOSE, lambda _: True)
         self._moves, self._shifts, self._gradients = moves[:, 1:], shifts[:, 1:], shaped[:, 1:]
         self._outcomes = tangent.values
         if columns:
             response = self._space.total(self._gradients.T @ self._moves).cpu().numpy()
-            self._response = _semidefinite(response) + inertia * np.eye(columns)
+            self._response = _semidefinite(response) + self._inertia * np.eye(columns)
         self._shaped = shaped
         self.predictor = self._reprice(moves[:, 0], shifts[:, 0], at.prices, 0.0)
 
-    def corrected(self, centre: Tensor) -> Iterate:
-        """The predictor with z moved by `centre` as well, and rid of what its rough solve left."""
+    def corrected(self, centre: Tensor, allowed: float) -> Iterate:
+        """The predictor with z moved by `centre` as well, and rid of what its rough solve left.
+
+        The residual goes into the bound at first order, so Σ μ|residual| must be `allowed` at most.
+        """
         space, first = self._space, self.predictor
         change = (first.prices.weights - self._at.prices.weights)[: self._gradients.shape[1]]
         right = (self._shaped @ space.tensor([1.0, *change])).add_(centre)[:, None]
         right -= self._system.product(first.mu[:, None])
-        move, shift, _ = self._system.solve(right, self._missing - space.flow(first.mu), TIGHT)
-        return self._reprice(
+
+        def settled(residual: Tensor) -> bool:
+            return space.dot(self._at.mu, residual.abs()) <= allowed
+
+        missing = self._missing - space.flow(first.mu)
+        move, shift, _ = self._system.solve(right, missing, TIGHT, settled)
+        final = self._reprice(
             first.mu + move[:, 0], first.values + shift[:, 0], first.prices, centre
         )
+        if not len(self._goal.limits.bounds):
+            return final
+        # The limits' multipliers can travel far where the dual is flat, which magnifies rounding.
+        # Mend the flow once more, and then let them make only a short move.
+        missing = self._missing - space.flow(final.mu)
+        if space.dot(missing.abs(), self._at.values.abs()) > 0.01 * allowed:
+            move, shift, _ = self._system.solve(0 * right, missing, LOOSE, lambda _: True)
+            final = replace(final, mu=final.mu + move[:, 0], values=final.values + shift[:, 0])
+            self._response += 1e-9 * np.diag(self._response.diagonal())
+        return self._reprice(final.mu, final.values, final.prices, centre)
 
     def _reprice(
         self, move: Tensor, shift: Tensor, prices: Prices, centre: Tensor | float
@@ -79,8 +99,8 @@ class Directions:
             gain = move @ self._gradients + self._missing @ self._shifts
             outcomes = self._outcomes + space.total(gain).cpu().numpy()
             outcomes += self._inertia * (y - at.prices.weights)
-            prices = self._goal.respond(outcomes, self._response, y)
-            change = space.tensor(prices.weights - y)
+            prices, step = self._goal.respond(outcomes, self._response, y, self._slack)
+            change = space.tensor(step)
             move, shift = (
                 torch.addmv(move, self._moves, change),
                 torch.addmv(shift, self._shifts, change),

@@ -49,7 +49,7 @@ class Interior:
         target = max(self._gap * (left / self._gap) ** 3, 0.02 * (self._error - self._gap))
         target = min(max(target, self._gap * (0.2 if self._careful else 1e-3)), self._gap)
         centre = (target / self._size - affine.mu * affine.slack) / at.mu
-        final = system.corrected(centre)
+        final = system.corrected(centre, max(target, 0.1 * self._error))
         room = self._room(final)
         self._take(final, min(1.0, (0.9 if self._careful else 0.995) * room))
         self._steps += 1
@@ -79,16 +79,17 @@ class Interior:
     def _system(self) -> Directions:
         at, y = self._at, self._at.prices.weights
         # A team with no weight would have no curvature, and its utility could fall unseen.
-        spare = min(self._error / self._scale / y.sum(), 1) * y.mean()
+        spare = 0.1 * min(self._gap / self._problem.size / y.mean(), 1) * y.mean()
         curvature = self._problem.curvature(at.mu, y + spare)
         barrier = at.slack / at.mu
         # Rounding in V moves μ by μ/z times as much, and that flow is worth V again.
         moved = EPSILON * self._space.dot(at.mu, 1 / at.slack)
         rounding = moved * self._space.largest(at.values) ** 2
         solve = self._newton.system(at.mu, barrier, curvature, refine=rounding > self._gap)
-        inertia = 0.01 * self._error / y.sum() ** 2
         residuals = (self._advantage, self._missing)
-        return Directions(self._problem, self._goal, at, self._tangent, solve, residuals, inertia)
+        return Directions(
+            self._problem, self._goal, at, self._tangent, solve, residuals, self._error
+        )
 
     def _begin(self) -> None:
         """Start well inside: half the best policy's occupancy, and half an even one."""

@@ -27,12 +27,15 @@ INNER = 0.02  # the relative residual of the preconditioner's solves with the ch
 # A preconditioner maps r and b to x, v, and r − Aᵀv. Only the first column has a b.
 Solution = tuple[Tensor, Tensor, Tensor]
 Preconditioner = Callable[[Tensor, Tensor | None], Solution]
+Settled = Callable[[Tensor], bool]  # whether a residual is small enough in the caller's terms
 
 
 @dataclass(frozen=True)
 class System:
+    """`solve(r, b, error, settled)` reaches a relative `error` in K's norm, and tries to settle."""
+
     product: Callable[[Tensor], Tensor]  # by K
-    solve: Callable[[Tensor, Tensor | None, float], Solution]  # to a relative error in K's norm
+    solve: Callable[[Tensor, Tensor | None, float, Settled], Solution]
 
 
 class Newton:
@@ -75,7 +78,7 @@ class Newton:
         if refine:
             by_factor = partial(_twice, by_factor)
         if curvature.apply is None:
-            return System(product, lambda r, b, _: by_factor(r, b))
+            return System(product, lambda r, b, *_: by_factor(r, b))
         return System(product, partial(self._iterate, by_factor, product))
 
     def _by_factor(
@@ -129,6 +132,7 @@ class Newton:
         r: Tensor,
         b: Tensor | None,
         error: float,
+        settled: Settled,
     ) -> Solution:
         """Block conjugate gradients, which keep the columns' responses to each other symmetric."""
         space, given = self._space, r
@@ -136,10 +140,10 @@ class Newton:
             x, v, shaped = precondition(r, b)
             bent = product(x)
             found, energy = space.total(torch.stack([(x * shaped).sum(0), (x * bent).sum(0)]))
-            # Where K bends x just as its local model does, x is already the answer.
-            if ((found - energy).abs() <= error / 2 * found).all():
-                return x, v, shaped
             r = shaped - bent
+            # Where K bends x just as its local model does, x is already the answer.
+            if ((found - energy).abs() <= error / 2 * found).all() and settled(r):
+                return x, v, shaped
         else:
             x, v = torch.zeros_like(r), r.new_zeros(space.n_states, r.shape[1])
             found = r.new_zeros(r.shape[1])
@@ -151,7 +155,9 @@ class Newton:
             z, shift, r = precondition(r, None)
             v += shift
             left = space.total((z * r).sum(0))
-            if (left <= error**2 * found).all():
+            if (left <= error**2 * found).all() and (
+                settled(r) or left.max() <= 1e-10 * found.max()
+            ):
                 break
             if before is not None:
                 p, bent, inverse = before

@@ -162,7 +162,10 @@ class Proximal:
         if not np.isfinite(outcomes).all():
             return -math.inf
         anchor = self._prices.weights
-        prices = prices or self._goal.respond(outcomes, kappa * np.eye(len(anchor)), anchor)
+        slack = self._schedule.noise * anchor.sum() / 2
+        prices = (
+            prices or self._goal.respond(outcomes, kappa * np.eye(len(anchor)), anchor, slack)[0]
+        )
         shift = prices.weights - anchor
         return prices.bound(outcomes) + kappa / 2 * (shift @ shift)
 
