@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from teamrl.errors import InputError, Notice
 
 if TYPE_CHECKING:
-    from teamrl import constraints, envs, saddle, utilities, welfare
+    from teamrl import constraints, distributed, envs, saddle, utilities, welfare
     from teamrl.api import solve
     from teamrl.model import TeamMDP
     from teamrl.policies import evaluate, recover_policy
@@ -23,6 +23,7 @@ __all__ = [
     "Status",
     "TeamMDP",
     "constraints",
+    "distributed",
     "envs",
     "evaluate",
     "load_run",

@@ -17,8 +17,9 @@ from teamrl.errors import InputError
 from teamrl.model import TeamMDP
 from teamrl.policies import flat_policy, policy_table, require_model
 from teamrl.problem import Problem
-from teamrl.result import Callback, Result
-from teamrl.space import Space
+from teamrl.ranks import Ranks, ranks_of
+from teamrl.result import Callback, Record, Result
+from teamrl.space import space_of
 from teamrl.stages import Conclusion, pursue
 from teamrl.status import Status
 from teamrl.utilities.functions import Functions
@@ -63,9 +64,18 @@ def solve(
     _check_arguments(welfare, tol, max_iterations, time_limit)
     method = solvers.named(solver)
     method.accept(welfare, constraints)
+    ranks = ranks_of(require_model(mdp))
+    if ranks.count > 1:
+        check_distributed(method.name, shared)
+        limits = [float(x or -1) for x in (tol, max_iterations, time_limit)]
+        absent = [x is None for x in (time_limit, warm_start, checkpoints)]
+        settings = [method.name, type(welfare).__name__, len(constraints), limits, absent]
+        if any(other != settings for other in ranks.everyone(settings)):
+            raise InputError("The ranks were given different arguments for solve.")
+        callback = _on_all(ranks, callback)
     # Autograd is used only inside users' functions, and must work there whatever the caller set.
-    with torch.inference_mode(False), torch.enable_grad():
-        space = Space(require_model(mdp), device)
+    with torch.inference_mode(False), torch.enable_grad(), ranks.stoppable():
+        space = space_of(mdp, device)
         problem = Problem(space, utility, shared, constraints)
         welfare._check(space.n_teams, problem.size)
         problem.examine()
@@ -86,6 +96,31 @@ def solve(
             warm=given is not None,
         )
         return _result(driver, pursue(driver, welfare, tol), tol)
+
+
+def check_distributed(solver: str, shared: Any) -> None:
+    """Refuse what cannot run on several ranks."""
+    if solver not in ("pmm", "egmm"):
+        raise InputError(
+            f"The solver {solver} updates the teams in turn, so it cannot run on several ranks. "
+            "Use pmm or egmm, or one process."
+        )
+    if shared is not None:
+        raise InputError(
+            "A shared utility is a function of the whole occupancy, which no rank holds. Use one "
+            "process, or state it as the teams' own utilities or as a budget."
+        )
+
+
+def _on_all(ranks: Ranks, callback: Callback | None) -> Callback:
+    """Only some ranks may have a callback, and what it raises on one must end the run on all."""
+
+    def call(record: Record) -> None:
+        with ranks.agreed():
+            if callback is not None:
+                callback(record)
+
+    return call
 
 
 def _check_arguments(welfare: Any, tol: Any, max_iterations: Any, time_limit: Any) -> None:
@@ -152,7 +187,9 @@ def _bottleneck(problem: Problem, end: Conclusion, values: np.ndarray) -> list[s
     if not isinstance(welfare, MaxMin) or isinstance(welfare, Leximin) or space.n_teams == 1:
         return []
     utilities, shares = values[: space.n_teams], end.prices.shares
-    unreached = space.total(space.team_sums(space.member)).cpu().numpy() == 0
+    # A rank that no policy reaches keeps one state in its space, which does not count.
+    reached = space.member * float(np.any(getattr(space.mdp, "reached", True)))
+    unreached = space.total(space.team_sums(reached)).cpu().numpy() == 0
     holding = unreached & (utilities <= utilities.min() + GAP_FLOOR * abs(utilities.min()))
     cause = "cannot be reached from the start and " if holding.any() else ""
     if not cause:

@@ -1,4 +1,4 @@
-"""A run in progress as named arrays, which need no pickle. Where they are kept is the store's affair."""
+"""A run in progress as named arrays, which need no pickle. A store keeps them."""
 
 import json
 from dataclasses import astuple, dataclass
@@ -66,7 +66,7 @@ def pack(snapshot: Snapshot, space: Space) -> Arrays:
 def unpack(arrays: Arrays, space: Space) -> Snapshot:
     notes = json.loads(arrays["notes"].tobytes())
     state: State = dict(arrays) | notes["plain"]
-    for key in notes["tensors"]:
+    for key in arrays.keys() & notes["tensors"]:
         state[key] = torch.tensor(arrays[key], device=space.device)
     best = part("best", state)
     return Snapshot(
@@ -82,7 +82,8 @@ def unpack(arrays: Arrays, space: Space) -> Snapshot:
         ),
         notes["upper"],
         _prices(notes["prices"]),
-        part("stepper", state),
+        # A store may leave the solver's vectors out, and the solver then starts from the best.
+        part("stepper", state) if arrays.keys() >= set(notes["tensors"]) else {},
     )
 
 

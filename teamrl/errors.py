@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause and the place; the command line exits with 2."""
 
 
+class RankError(RuntimeError):
+    """Another process of a distributed run died, failed or did not answer in time."""
+
+
 class Notice(UserWarning):
     """Input that was accepted after a change, or that probably does not do what was meant."""
 

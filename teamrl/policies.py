@@ -10,8 +10,9 @@ from teamrl import arrays, certificate
 from teamrl.errors import InputError
 from teamrl.model import FLOAT_ROUNDING, TeamMDP
 from teamrl.problem import Problem
+from teamrl.ranks import ranks_of
 from teamrl.result import Evaluation
-from teamrl.space import Space
+from teamrl.space import Space, space_of
 from teamrl.sparse import tensor
 
 
@@ -35,7 +36,7 @@ def recover_policy(mu: Any, available: Any = None) -> Tensor:
 
 def evaluate(mdp: TeamMDP, policy: Any, utility: Any = None, *, device: Any = "cpu") -> Evaluation:
     """The occupancy of an (S, A) policy, or of one action index a state, and its utilities."""
-    space = Space(require_model(mdp), device)
+    space = space_of(require_model(mdp), device)
     outcome = certificate.evaluate(Problem(space, utility), flat_policy(space, policy))
     occupancy = space.table(space.pairs.spread(outcome.visits) * outcome.policy)
     return Evaluation(occupancy, space.tensor(outcome.values))
@@ -52,12 +53,20 @@ def require_model(mdp: Any) -> TeamMDP:
 
 def flat_policy(space: Space, policy: Any) -> Tensor:
     """A user's policy, checked, as a pair vector."""
-    mdp, table = space.mdp, arrays.finite(policy, "The policy")
+    with space.ranks.agreed():
+        table = _checked(space.mdp, policy)
+    return space.pairs.normalise(space.flatten(table))
+
+
+def _checked(mdp: TeamMDP, policy: Any) -> np.ndarray:
+    ranks = ranks_of(mdp)
+    table = ranks.own(given := arrays.finite(policy, "The policy"))
+    whole = (ranks.states(mdp.n_states), mdp.n_actions)
     if table.shape == (mdp.n_states,):
         table = (table[:, None] == np.arange(mdp.n_actions)).astype(float)
     if table.shape != mdp.available.shape:
         raise InputError(
-            f"The policy has shape {table.shape}; expected (S, A) = {mdp.available.shape}, or one "
+            f"The policy has shape {given.shape}; expected (S, A) = {whole}, or one "
             "action index for each state."
         )
     table[mdp.terminal] = mdp.available[mdp.terminal]
@@ -73,7 +82,7 @@ def flat_policy(space: Space, policy: Any) -> Tensor:
             f"The policy's probabilities in state {mdp.state_names[state]!r} sum to "
             f"{table[state].sum():.6g}, not 1."
         )
-    return space.pairs.normalise(space.flatten(table))
+    return table
 
 
 def policy_table(space: Space, policy: Tensor) -> Tensor:

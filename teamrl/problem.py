@@ -12,6 +12,7 @@ from teamrl.constraints import Budget, Floor
 from teamrl.curvature import Curvature, probe
 from teamrl.errors import InputError, unknown
 from teamrl.goal import Limits
+from teamrl.ranks import ranks_of
 from teamrl.space import Space
 from teamrl.utilities.checking import bind, bind_shared, examine
 
@@ -41,7 +42,8 @@ class Problem:
         self, space: Space, utility: Any = None, shared: Any = None, constraints: Sequence[Any] = ()
     ) -> None:
         self.space = space
-        self.utility = bind(space, utility)
+        with space.ranks.agreed():
+            self.utility = bind(space, utility)
         self.shared = None if shared is None else bind_shared(space, shared)
         self.linear = self.utility.linear and self.shared is None
         self.size = space.reward_size or space.horizon  # the scale of a utility
@@ -49,7 +51,7 @@ class Problem:
         budgets = sum(isinstance(constraint, Budget) for constraint in constraints)
         self.count = self._first_budget + budgets
         self._costs = space.rewards.new_empty(space.n_pairs, 0)
-        self.limits, self.constraint_names = Limits.none(self.count), []
+        self.limits, self.constraint_names = Limits.none(self.count), list[str]()
         self.price_units = np.array([self._add(constraint) for constraint in constraints])
 
     def examine(self) -> None:
@@ -107,7 +109,7 @@ class Problem:
         return self.space.total(torch.cat(parts + spent)).cpu().numpy()
 
     def _add(self, constraint: Any) -> float:
-        """Make the constraint a floor on an outcome; returns that outcome's unit over the user's."""
+        """Make the constraint a floor on an outcome; returns its unit over the user's."""
         mdp, row = self.space.mdp, np.zeros(self.count)
         if isinstance(constraint, Floor):
             names = [str(name) for name in mdp.team_names]
@@ -118,7 +120,8 @@ class Problem:
         elif isinstance(constraint, Budget):
             number = self._costs.shape[1]
             name = f"budget {constraint.name or number + 1} ({constraint.limit:g})"
-            cost = self._cost(constraint, name)
+            with self.space.ranks.agreed():
+                cost = self._cost(constraint, name)
             # Costs are rescaled to the rewards, so that one step size suits every multiplier.
             unit = self.size / (self.space.largest(cost) * self.space.horizon or self.size)
             self._costs = torch.cat([self._costs, -unit * cost[:, None]], 1)
@@ -130,10 +133,11 @@ class Problem:
         return unit
 
     def _cost(self, budget: Budget, name: str) -> Tensor:
-        shape = self.space.mdp.rewards.shape
-        if budget.cost.shape not in (shape, shape[:1]):
+        ranks, shape = ranks_of(self.space.mdp), self.space.mdp.rewards.shape
+        cost, whole = ranks.own(budget.cost), (ranks.states(shape[0]), shape[1])
+        if cost.shape not in (shape, shape[:1]):
             raise InputError(
-                f"The cost of {name} has shape {budget.cost.shape}; expected (S, A) = {shape} "
-                f"or (S,) = {shape[:1]}."
+                f"The cost of {name} has shape {budget.cost.shape}; expected (S, A) = {whole} "
+                f"or (S,) = {whole[:1]}."
             )
-        return self.space.flatten(np.broadcast_to(budget.cost.reshape(shape[0], -1), shape))
+        return self.space.flatten(np.broadcast_to(cost.reshape(shape[0], -1), shape))

@@ -7,7 +7,7 @@ import click
 
 from teamrl.cli import console
 from teamrl.cli.commands import commands
-from teamrl.errors import InputError
+from teamrl.errors import InputError, RankError
 
 __all__ = ["main"]
 
@@ -24,6 +24,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         error.show()
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
+    except RankError as error:
+        click.echo(f"Error: {error} --resume carries a run on from its checkpoint.", err=True)
+        return console.LOST_RANK
     except (MemoryError, RuntimeError) as error:
         # torch reports a failed allocation as a RuntimeError.
         if isinstance(error, RuntimeError) and not re.search(

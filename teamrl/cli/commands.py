@@ -8,6 +8,7 @@ import click
 
 import teamrl
 from teamrl.cli.console import Console
+from teamrl.cli.launch import launched, require_alone
 from teamrl.config.words import Word
 
 _PATH = click.Path(path_type=Path, readable=False)
@@ -116,10 +117,12 @@ def train(
         raise click.UsageError("Give --resume or --overwrite, not both.")
     from teamrl.cli import training
 
-    console = Console(quiet)
-    with console.capturing():
-        settings = training.configure(config, _typed(flags), sets, resume)
-        return training.run(settings, console, resume=resume, overwrite=overwrite, as_json=as_json)
+    with launched(quiet) as (console, ranks):
+        with ranks.agreed():
+            settings = training.configure(config, _typed(flags), sets, resume)
+        return training.run(
+            settings, console, ranks, resume=resume, overwrite=overwrite, as_json=as_json
+        )
 
 
 @commands.command()
@@ -137,9 +140,8 @@ def evaluate(run_dir: Path, utility: str | None, episodes: int, seed: int, as_js
         raise click.UsageError("A confidence interval needs --episodes 2 or more.")
     from teamrl.cli import evaluation
 
-    console = Console(quiet=False)
-    with console.capturing():
-        record = evaluation.assess(run_dir, utility, episodes, seed)
+    with launched(quiet=False) as (console, ranks):
+        record = evaluation.assess(run_dir, utility, episodes, seed, ranks)
         console.result(evaluation.as_json(record) if as_json else evaluation.as_text(record))
     return 0
 
@@ -158,6 +160,7 @@ def frontier(
     **flags: Any,
 ) -> int:
     """Sweep beta, and plot reward against inequality."""
+    require_alone("frontier")
     from teamrl.cli import sweeping
     from teamrl.config import layers
 
@@ -177,6 +180,7 @@ def reproduce(
     figure: str | None, quick: bool, out: Path | None, overwrite: bool, quiet: bool
 ) -> int:
     """Redraw the paper's figures, with all five methods tuned."""
+    require_alone("reproduce")
     from teamrl import figures
     from teamrl.runs import files, folder
 

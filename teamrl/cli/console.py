@@ -13,7 +13,7 @@ from typing import Any
 from teamrl.errors import Notice
 from teamrl.status import Status
 
-BAD_INPUT, NOT_OPTIMAL, INTERRUPTED = 2, 3, 130
+LOST_RANK, BAD_INPUT, NOT_OPTIMAL, INTERRUPTED = 1, 2, 3, 130
 _GRACE_SECONDS = 5
 
 
@@ -24,8 +24,8 @@ def exit_status(status: str) -> int:
 class Console:
     """Only results reach standard output; while `capturing`, other prints go to standard error."""
 
-    def __init__(self, quiet: bool) -> None:
-        self.quiet = quiet
+    def __init__(self, quiet: bool, mute: bool = False) -> None:
+        self.quiet, self._mute = quiet or mute, mute
         self._stdout = sys.stdout
         self._shown: set[str] = set()
 
@@ -37,6 +37,8 @@ class Console:
             yield
 
     def result(self, text: str) -> None:
+        if self._mute:
+            return
         encoding = self._stdout.encoding or "utf-8"
         with suppress(BrokenPipeError):  # a reader that has left must not cost the run its files
             text = text.rstrip("\n").encode(encoding, "backslashreplace").decode(encoding)
@@ -47,7 +49,7 @@ class Console:
             print(text, file=sys.stderr, flush=True)
 
     def note(self, text: str) -> None:
-        if text not in self._shown:
+        if text not in self._shown and not self._mute:
             self._shown.add(text)
             print(f"Note: {text}", file=sys.stderr, flush=True)
 

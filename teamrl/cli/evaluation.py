@@ -12,18 +12,29 @@ from teamrl.config.schema import Config, Utility
 from teamrl.config.words import Word
 from teamrl.errors import Notice
 from teamrl.policies import evaluate
+from teamrl.ranks import Ranks
 from teamrl.runs import files, saved, simulate
 
 FORMAT_VERSION = 1
 
 
-def assess(path: Path, utility: str | None, episodes: int, seed: int) -> dict[str, Any]:
-    policy, config = saved.open_run(path)
-    mdp, choices = policy.mdp, _utilities(config, utility)
+def assess(
+    path: Path, utility: str | None, episodes: int, seed: int, ranks: Ranks
+) -> dict[str, Any]:
+    if ranks.count == 1:
+        policy, config = saved.open_run(path)
+        mdp, walk = policy.mdp, simulate.Walk
+    else:
+        from teamrl.distributed import folder, walks
+
+        (mdp, policy, config), walk = folder.open_run(path), walks.SharedWalk
+    choices = _utilities(config, utility)
     with code.blame(choice.name for choice in choices or [] if choice.is_code):
-        made = build.utility(choices, mdp, code.Loader()) if choices else None
+        with ranks.agreed():
+            made = build.utility(choices, policy.mdp, code.Loader()) if choices else None
         exact = evaluate(mdp, policy.table, made)
     earnings = (exact.occupancy.cpu().numpy() * mdp.rewards).sum(1)
+    rewards = np.sum(ranks.everyone([earnings[own].sum() for own in mdp.team_states()]), 0)
 
     def by_team(values: Any) -> dict[str, Any]:
         return dict(zip(map(str, mdp.team_names), values.tolist(), strict=True))
@@ -33,11 +44,11 @@ def assess(path: Path, utility: str | None, episodes: int, seed: int) -> dict[st
         "status": policy.result["status"],
         "team_utilities": by_team(exact.team_utilities) if choices else None,
         "trained_utilities": policy.result["team_utilities"],
-        "team_rewards": by_team(np.array([earnings[own].sum() for own in mdp.team_states()])),
+        "team_rewards": by_team(rewards),
         "monte_carlo": None,
     }
     if episodes:
-        returns = simulate.returns(mdp, policy.table, episodes, seed)
+        returns = simulate.returns(mdp, policy.table, episodes, seed, walk)
         record["monte_carlo"] = {
             "episodes": episodes,
             "steps": returns.steps,

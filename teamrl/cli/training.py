@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import shlex
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from teamrl.config.build import Objective
 from teamrl.config.schema import Config
 from teamrl.errors import InputError
 from teamrl.model import TeamMDP
+from teamrl.ranks import Ranks, ranks_of
 from teamrl.result import Result
 from teamrl.runs import baseline, files, folder, records
 from teamrl.runs.baseline import Baseline
@@ -45,16 +47,22 @@ def configure(
     return layers.load(path, {"max_iterations": None, "time_limit": None} | flags, sets)
 
 
-def run(config: Config, console: Console, *, resume: bool, overwrite: bool, as_json: bool) -> int:
-    path = folder.chosen_path(config, latest=resume)
-    with files.claimed(path), code.blame(config.code()):
+def run(
+    config: Config, console: Console, ranks: Ranks, *, resume: bool, overwrite: bool, as_json: bool
+) -> int:
+    def claim() -> str:
+        path = folder.chosen_path(config, latest=resume)
+        held.enter_context(files.claimed(path))
         if not (resume or overwrite):
             folder.refuse_existing(path)
         files.check_room(path, 0)
-        mdp = build.model(config.env)
-        objective = build.objective(config, mdp)
-        run_folder = RunFolder(path, config, mdp)
-        if resume and (record := run_folder.finished()):
+        return str(path)
+
+    with ExitStack() as held, code.blame(config.code()):
+        path = Path(ranks.first(claim))
+        run_folder, objective = _prepare(path, config, ranks)
+        mdp = run_folder.mdp
+        if ranks.first(lambda: resume) and (record := ranks.first(run_folder.finished)):
             done = f"The run in {path} is complete: {record['status']}, value {record['value']}."
             console.result(files.to_json(record) if as_json else done)
             return exit_status(record["status"])
@@ -84,6 +92,16 @@ def run(config: Config, console: Console, *, resume: bool, overwrite: bool, as_j
     return INTERRUPTED if stopped else exit_status(result.status)
 
 
+def _prepare(path: Path, config: Config, ranks: Ranks) -> tuple[RunFolder, Objective]:
+    if ranks.count > 1:
+        from teamrl.distributed.folder import prepare
+
+        return prepare(path, config)
+    mdp = build.model(config.env)
+    objective = build.objective(config, mdp)
+    return RunFolder(path, config, mdp), objective
+
+
 def solve_with(config: Config, mdp: TeamMDP, objective: Objective, **more: Any) -> Result:
     return solve(
         mdp,
@@ -111,7 +129,7 @@ def save(run_folder: RunFolder, result: Result, console: Console, as_json: bool)
             summary = dataclasses.replace(result, notices=console.unseen(result.notices))
             record = records.describe(result, run_folder.prints)
             console.result(files.to_json(record) if as_json else str(summary))
-    return bool(signals) or result.status == Status.INTERRUPTED
+    return any(run_folder.ranks.everyone(bool(signals))) or result.status == Status.INTERRUPTED
 
 
 def report(
@@ -123,11 +141,15 @@ def report(
         if not quick:
             plain = baseline.plain_optimum(mdp, objective.utility, result, config.device)
     except Exception as error:
+        if run_folder.ranks.count > 1 and not isinstance(error, InputError):
+            raise  # the ranks are no longer in step
         console.note(f"The report has no price of fairness: {error!r}")
+    heading, shown = title(config, mdp), run_folder.pictured(result)
     try:
-        from teamrl.runs.report import draw
+        if run_folder.ranks.index == 0:
+            from teamrl.runs.report import draw
 
-        draw(run_folder.path / folder.REPORT, title(config, mdp), mdp, result, plain, config.tol)
+            draw(run_folder.path / folder.REPORT, heading, *shown, plain, config.tol)
     except Exception as error:
         console.note(f"The result is saved, but {folder.REPORT} is not: {error!r}")
     return plain
@@ -138,7 +160,8 @@ def title(config: Config, mdp: TeamMDP, utility: str | None = None) -> str:
     first = config.utility[0]
     beta = f" (beta {first.parameters['beta']})" if "beta" in first.parameters else ""
     utility = utility or (Path(first.name).name + beta if len(config.utility) == 1 else "per team")
-    sizes = {"state": int((~mdp.terminal).sum()), "team": mdp.n_teams}
+    states = sum(ranks_of(mdp).everyone(int((~mdp.terminal).sum())))
+    sizes = {"state": states, "team": mdp.n_teams}
     counts = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in sizes.items())
     return (
         f"{folder.source_name(config)}: {counts}, discount {mdp.discount:g}; "

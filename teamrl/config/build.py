@@ -25,11 +25,15 @@ class Objective:
 
 
 def model(env: schema.Env) -> TeamMDP:
+    name, options = source(env)
+    return envs.make(name, **options)
+
+
+def source(env: schema.Env) -> tuple[str, dict[str, Any]]:
+    """The arguments of `envs.make`."""
     options = env.model_dump()
     name = options.pop("name")
-    if name.startswith("gym:"):
-        options = _switches(options)
-    return envs.make(name, **options)
+    return name, _switches(options) if name.startswith("gym:") else options
 
 
 def _switches(options: dict[str, Any]) -> dict[str, Any]:

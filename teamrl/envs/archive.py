@@ -6,10 +6,11 @@ import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,7 @@ import scipy.sparse as sp
 from teamrl.envs import limits
 from teamrl.errors import InputError
 from teamrl.model import Owned, TeamMDP
+from teamrl.ranks import ranks_of
 
 FORMAT_VERSION = 1
 _KINDS = {  # the NumPy kind of each array
@@ -30,7 +32,7 @@ _KINDS = {  # the NumPy kind of each array
     "teams": "i",
 }
 _NAMES = ("state_names", "action_names", "team_names")
-_DAMAGE = (
+DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError),
     *(ValueError, TypeError, LookupError, OverflowError, SyntaxError, TokenError),
 )
@@ -58,31 +60,33 @@ def _decode(names: Any) -> Sequence[Any]:
     return range(*names["range"]) if isinstance(names, dict) else list(map(_hashable, names))
 
 
-def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
-    """Write `mdp` as an .npz that `load` gives back bit for bit. The file appears whole or not."""
-    header = {
-        "format": "teamrl-model",
-        "format_version": FORMAT_VERSION,
-        "discount": mdp.discount,
-        "actions_are_links": mdp.actions_are_links,
-        "notices": mdp.notices,
-    } | {key: _encode(getattr(mdp, key)) for key in _NAMES}
-    target = Path(path)
+def describe(model: Any) -> dict[str, Any]:
+    """What a header says of a model, or of its outline."""
+    plain = {key: getattr(model, key) for key in ("discount", "actions_are_links", "notices")}
+    return plain | {key: _encode(getattr(model, key)) for key in _NAMES}
+
+
+def read_names(header: dict[str, Any]) -> list[Sequence[Any]]:
+    """Of the states, the actions and the teams."""
+    return [_decode(header[key]) for key in _NAMES]
+
+
+def check_version(header: dict[str, Any], version: int) -> None:
+    if header["format_version"] != version:
+        raise InputError(
+            f"its format version is {header['format_version']!r}, and this teamrl reads version "
+            f"{version}. Upgrade teamrl."
+        )
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[IO[bytes]]:
+    """A file that appears whole or not at all."""
     draft = target.parent / f".{target.name}.{uuid.uuid4().hex[:8]}.tmp"
     try:
         with draft.open("xb") as file:
             try:
-                np.savez(
-                    file,
-                    header=np.frombuffer(json.dumps(header).encode(), np.uint8),
-                    probabilities=mdp.transitions.data,
-                    next_states=mdp.transitions.indices,
-                    row_starts=mdp.transitions.indptr,
-                    rewards=mdp.rewards,
-                    initial=mdp.initial,
-                    terminal=mdp.terminal,
-                    teams=mdp.teams,
-                )
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
                 file.close()
@@ -93,17 +97,36 @@ def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
         raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
 
 
+def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
+    """Write `mdp` as an .npz that `load` gives back bit for bit. The file appears whole or not."""
+    if ranks_of(mdp).count > 1:
+        raise InputError("This is one rank's share of a model. Save it with envs.save_shards.")
+    header = {"format": "teamrl-model", "format_version": FORMAT_VERSION} | describe(mdp)
+    with replacing(Path(path)) as file:
+        np.savez(
+            file,
+            header=np.frombuffer(json.dumps(header).encode(), np.uint8),
+            probabilities=mdp.transitions.data,
+            next_states=mdp.transitions.indices,
+            row_starts=mdp.transitions.indptr,
+            rewards=mdp.rewards,
+            initial=mdp.initial,
+            terminal=mdp.terminal,
+            teams=mdp.teams,
+        )
+
+
 def read_archive(path: Path) -> TeamMDP:
     try:
         with zipfile.ZipFile(path) as archive:
             return _model(archive)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"{path} is a damaged model file: {error!r}.") from None
 
 
-def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """One member, once its header is known to ask for no more memory than the member fills."""
     member = archive.getinfo(f"{name}.npy")
     with archive.open(member) as file:
@@ -111,7 +134,7 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
             raise ValueError(f"{name} has an unknown array format")
         shape, _, dtype = np.lib.format.read_array_header_1_0(file)
         stated = math.prod(shape) * dtype.itemsize
-        if dtype.kind != _KINDS[name] or stated != member.file_size - file.tell():
+        if dtype.kind != _KINDS.get(name, "i") or stated != member.file_size - file.tell():
             raise ValueError(f"{name} has the wrong type or size")
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)
@@ -134,17 +157,13 @@ def _model(archive: zipfile.ZipFile) -> TeamMDP:
             f"{limits.size(limits.ARCHIVE_BYTES)}."
         )
     limits.check_memory(unpacked + 20 * archive.getinfo("header.npy").file_size, "unpacking it")
-    header = json.loads(_array(archive, "header").tobytes())
-    if header["format_version"] != FORMAT_VERSION:
-        raise InputError(
-            f"its format version is {header['format_version']!r}, and this teamrl reads version "
-            f"{FORMAT_VERSION}. Upgrade teamrl."
-        )
-    parts = {name: _array(archive, name) for name in _KINDS if name != "header"}
+    header = json.loads(read_array(archive, "header").tobytes())
+    check_version(header, FORMAT_VERSION)
+    parts = {name: read_array(archive, name) for name in _KINDS if name != "header"}
     states, actions = parts["rewards"].shape
     limits.check_model(states, actions, len(parts["probabilities"]))
     entries = (np.asarray(parts["probabilities"], float), parts["next_states"], parts["row_starts"])
-    state_names, action_names, team_names = (_decode(header[key]) for key in _NAMES)
+    state_names, action_names, team_names = read_names(header)
     mdp = TeamMDP(
         Owned(sp.csr_array(entries, shape=(states * actions, states))),
         parts["rewards"],

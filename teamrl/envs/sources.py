@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from teamrl.envs import lists, markup, tables
+from teamrl.envs import lists, markup, shards, tables
 from teamrl.envs.archive import read_archive
 from teamrl.envs.assign import assign, is_file
 from teamrl.envs.blocks import sbm
@@ -64,7 +64,7 @@ def load(
     rewards: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
 ) -> TeamMDP:
-    """The model in a transition table, a log, an edge list, GML, GraphML or an .npz.
+    """The model in a transition table, a log, an edge list, GML, GraphML, .npz or shards.
 
     The content decides the format; docs/files.md describes each. `discount` is 0.9, or an .npz's
     own. `teams` is a file of state and team, "attr:NAME", "auto", a number, a list or a dict by
@@ -85,11 +85,10 @@ def load(
     }
     with path.open("rb") as start:
         is_archive = start.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-    if is_archive:
+    if is_archive or shards.is_index(path):
         _refuse(for_networks | {"rewards": rewards is not None}, path, "a saved model")
-        return assign(
-            read_archive(path).replace(discount=discount), teams, initial, encoding=encoding
-        )
+        saved = read_archive(path) if is_archive else shards.Index.read(path).model()
+        return assign(saved.replace(discount=discount), teams, initial, encoding=encoding)
 
     file = TextFile(path, encoding)
     if markup.is_xml(file):

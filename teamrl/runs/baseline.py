@@ -8,8 +8,10 @@ import numpy as np
 from teamrl.api import solve
 from teamrl.model import TeamMDP
 from teamrl.policies import evaluate
+from teamrl.ranks import ranks_of
 from teamrl.result import Result
 from teamrl.status import Status
+from teamrl.welfare import Utilitarian
 
 _LEAST_SECONDS = 5.0
 _LARGE = 10**6
@@ -36,13 +38,22 @@ class Baseline:
 
 def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Baseline:
     """Solved as one team, whatever their number, and given about as long as the run took."""
-    together = mdp.replace(teams=np.zeros(mdp.n_states, np.int64))
-    seconds = max(result.seconds, _LEAST_SECONDS)
-    tol = 1e-6 if mdp.transitions.nnz < _LARGE else 1e-4  # enough for the digits shown
-    plain = solve(together, tol=tol, warm_start=result.policy, time_limit=seconds, device=device)
+    ranks = ranks_of(mdp)
+    # A team cannot span ranks, so there the teams stay, and are summed.
+    together = mdp if ranks.count > 1 else mdp.replace(teams=np.zeros(mdp.n_states, np.int64))
+    seconds = max(*ranks.everyone(result.seconds), _LEAST_SECONDS)
+    large = sum(ranks.everyone(mdp.transitions.nnz)) >= _LARGE
+    plain = solve(
+        together,
+        welfare=Utilitarian(),
+        tol=1e-4 if large else 1e-6,  # enough for the digits shown
+        warm_start=result.policy,
+        time_limit=seconds,
+        device=device,
+    )
     if plain.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
-    trained = float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards))
+    trained = sum(ranks.everyone(float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards))))
     # Where fairness is free, another policy with the same total would only suggest a conflict.
     free = trained >= plain.value - 1e-6 * abs(plain.value)
     utilities = (result if free else evaluate(mdp, plain.policy, utility)).team_utilities

@@ -5,27 +5,27 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from teamrl.config.code import source_file
 from teamrl.config.schema import Config
+from teamrl.envs import parts
 from teamrl.errors import InputError
 from teamrl.model import TeamMDP
+from teamrl.ranks import ranks_of
 
 Fingerprint = dict[str, str]
 Slot = tuple[dict[str, Any], str]
+_BATCH = 2**16
 
 
 def of_model(mdp: TeamMDP) -> str:
-    digest, matrix = hashlib.sha256(), mdp.transitions
-    index = np.int32 if mdp.n_states < 2**31 else np.int64
-    for array in (
-        *(matrix.data, matrix.indices.astype(index, copy=False), matrix.indptr.astype(np.int64)),
-        *(mdp.rewards, mdp.initial, mdp.terminal, mdp.teams.astype(np.int64)),
-    ):
-        digest.update(np.ascontiguousarray(array).data)
-    for names in (mdp.state_names, mdp.action_names, mdp.team_names, [mdp.discount]):
-        digest.update("\0".join(map(str, names)).encode(errors="replace") + b"\1")
+    """Made team by team, so that it is the same however many ranks share the model."""
+    own = [[team, part.digest()] for team, part in parts.team_parts(mdp)]
+    teams = sorted(entry for listed in ranks_of(mdp).everyone(own) for entry in listed)
+    digest, whole = hashlib.sha256(json.dumps(teams).encode()), parts.Outline.of(mdp)
+    for names in (whole.state_names, whole.action_names, whole.team_names, [whole.discount]):
+        for start in range(0, len(names), _BATCH):
+            text = "\0".join(map(str, names[start : start + _BATCH]))
+            digest.update(text.encode(errors="replace") + b"\1")
     return digest.hexdigest()[:32]
 
 
@@ -44,9 +44,9 @@ def of_run(config: Config, mdp: TeamMDP) -> Fingerprint:
     for entry in [*_utilities(settings), settings["welfare"], settings["shared"]]:
         if entry and (name := entry["name"]) in code:
             entry["name"] = [_digest(source_file(name).read_bytes()), name.rpartition(":")[2]]
-    parts = ("utility", "welfare", "shared", "constraints", "solver", "tol")
+    keys = ("utility", "welfare", "shared", "constraints", "solver", "tol")
     return {"model": of_model(mdp)} | {
-        part: _digest(json.dumps(_real(settings[part]), sort_keys=True).encode()) for part in parts
+        key: _digest(json.dumps(_real(settings[key]), sort_keys=True).encode()) for key in keys
     }
 
 

@@ -13,13 +13,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from teamrl import envs
 from teamrl.config import build, yamlfile
 from teamrl.config.schema import Config, Env
 from teamrl.envs.assign import is_file
+from teamrl.envs.shards import is_index
 from teamrl.envs.sources import BUILT_IN
 from teamrl.errors import InputError
 from teamrl.model import TeamMDP
+from teamrl.ranks import ranks_of
 from teamrl.result import Result
 from teamrl.runs import files, fingerprint, policyfile, records
 from teamrl.runs.checkpoints import CheckpointFile
@@ -28,7 +32,9 @@ from teamrl.status import Status
 RUNS = Path("results/runs")
 RESULT, CHECKPOINT, CONFIG, MODEL = "result.json", "checkpoint.npz", "config.yaml", "model.npz"
 POLICY, HISTORY, REPORT = "policy.csv", "history.csv", "report.png"
-_FILES = (RESULT, POLICY, HISTORY, REPORT, CONFIG, MODEL, "saved-*-[0-9]*.csv", CHECKPOINT)
+SHARDS = "model.shards"
+_INPUTS = (CONFIG, MODEL, SHARDS, f"{SHARDS}.*.npz", "saved-*-[0-9]*.csv")
+_FILES = (RESULT, POLICY, HISTORY, REPORT, *_INPUTS, CHECKPOINT)
 _REPLACED = ".replaced-run"
 
 
@@ -84,10 +90,13 @@ def regenerates(env: Env) -> bool:
 
 
 class RunFolder:
-    """The caller holds `files.claimed(path)`."""
+    """The caller holds `files.claimed(path)`. Of several ranks, the first writes."""
 
     def __init__(self, path: Path, config: Config, mdp: TeamMDP) -> None:
         self.path, self.config, self.mdp = path, config, mdp
+        self.ranks = ranks_of(mdp)
+        in_shards = config.env.name not in BUILT_IN and is_index(config.env.name)
+        self.model_name = SHARDS if in_shards else MODEL
         self.prints = fingerprint.of_run(config, mdp)
         self.checkpoints = CheckpointFile(path / CHECKPOINT, self.prints, config.checkpoint_seconds)
 
@@ -109,53 +118,77 @@ class RunFolder:
     @contextmanager
     def started(self, resume: bool) -> Iterator[None]:
         """Write what is known before the solve, and undo that if it fails with nothing saved."""
-        resume = resume and (self.path / CHECKPOINT).exists()
+        first, model = self.ranks.first, self.path / self.model_name
+        resume = first(lambda: resume and (self.path / CHECKPOINT).exists())
         if resume:
             self.checkpoints.check()
-        with files.writing(self.path):
-            for pattern in _FILES:
-                for draft in self.path.glob(f".{pattern}.*.tmp"):
-                    draft.unlink()
-        files.check_room(self.path, self._bytes_needed(resume))
-        settings, copies = self._portable()
-        if not resume:
-            self._set_aside()
+        with self.ranks.agreed():
+            settings, copies = self._portable()
+        first(lambda: self._make_room(resume))
         try:
             if not resume:
                 self.checkpoints.create()
-            if not regenerates(self.config.env) and not (self.path / MODEL).exists():
-                envs.save(self.mdp, self.path / MODEL)
-            for name, content in copies.items():
-                files.write(self.path / name, content)
-            files.write(self.path / CONFIG, yamlfile.dump(settings))
+            self._save_model(first(lambda: not (regenerates(self.config.env) or model.exists())))
+            first(lambda: self._write_inputs(copies | {CONFIG: yamlfile.dump(settings).encode()}))
             yield
         except BaseException:
-            if not resume and not self.checkpoints.has_state:
+            if not resume and not self.checkpoints.has_state and self.ranks.index == 0:
                 self._restore()
             raise
 
     def write(self, result: Result) -> None:
         """Save the answer. result.json is last, so it never describes another policy."""
-        record = records.describe(result, self.prints)
-        with files.writing(self.path):
-            for stale in (RESULT, REPORT):
-                (self.path / stale).unlink(missing_ok=True)
-        policyfile.write(self.path / POLICY, self.mdp, result.policy.cpu().numpy())
-        records.write_history(self.path / HISTORY, result.history)
-        files.write(self.path / RESULT, files.to_json(record))
-        shutil.rmtree(self.path / _REPLACED, ignore_errors=True)
+        self.ranks.first(lambda: self._remove(RESULT, REPORT))
+        self._write_policy(result.policy.cpu().numpy())
+        self.ranks.first(lambda: self._write_record(result))
+
+    def pictured(self, result: Result) -> tuple[TeamMDP, Result]:
+        """The model and the result that the report is drawn from."""
+        return self.mdp, result
 
     def close(self, status: Status) -> None:
         if status in (Status.OPTIMAL, Status.INFEASIBLE):
-            with files.writing(self.path):
-                (self.path / CHECKPOINT).unlink(missing_ok=True)
+            self.ranks.first(lambda: self._remove(CHECKPOINT))
+
+    def _make_room(self, resume: bool) -> None:
+        with files.writing(self.path):
+            for pattern in _FILES:
+                for draft in self.path.glob(f".{pattern}.*.tmp"):
+                    draft.unlink()
+        files.check_room(self.path, self._bytes_needed(resume))
+        if not resume:
+            self._set_aside()
+
+    def _save_model(self, missing: bool) -> None:
+        if missing:
+            save = envs.save if self.model_name == MODEL else envs.save_shards
+            save(self.mdp, self.path / self.model_name)
+
+    def _write_inputs(self, contents: dict[str, bytes]) -> None:
+        for name, content in contents.items():
+            files.write(self.path / name, content)
+
+    def _write_policy(self, policy: np.ndarray) -> None:
+        policyfile.write(self.path / POLICY, self.mdp, policy)
+
+    def _write_record(self, result: Result) -> None:
+        records.write_history(self.path / HISTORY, result.history)
+        files.write(self.path / RESULT, files.to_json(records.describe(result, self.prints)))
+        shutil.rmtree(self.path / _REPLACED, ignore_errors=True)
+
+    def _remove(self, *names: str) -> None:
+        with files.writing(self.path):
+            for name in names:
+                (self.path / name).unlink(missing_ok=True)
 
     def _bytes_needed(self, resume: bool) -> int:
         """The model, a row of policy.csv for each state, and a checkpoint beside its draft."""
         mdp = self.mdp
-        saved = regenerates(self.config.env) or (resume and (self.path / MODEL).exists())
+        saved = regenerates(self.config.env) or (resume and (self.path / self.model_name).exists())
         model = 0 if saved else 12 * mdp.transitions.nnz + 12 * mdp.rewards.size + 32 * mdp.n_states
-        return 2**20 + model + 40 * mdp.n_states + 32 * int(mdp.available.sum())
+        return 2**20 + self.ranks.count * (
+            model + 40 * mdp.n_states + 32 * int(mdp.available.sum())
+        )
 
     def _portable(self) -> tuple[dict[str, Any], dict[str, bytes]]:
         """The content of config.yaml, and the data files that it names in the folder."""
@@ -165,7 +198,7 @@ class RunFolder:
         origin = settings.pop("origin")
         if not regenerates(env):
             settings["origin"] = origin or settings["env"]
-            settings["env"] = {"name": MODEL, "discount": self.mdp.discount}
+            settings["env"] = {"name": self.model_name, "discount": self.mdp.discount}
         copies = {}
         for number, (holder, key) in enumerate(fingerprint.data_files(settings), 1):
             name = f"saved-{key}-{number}.csv"

@@ -4,7 +4,7 @@ import csv
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from teamrl.model import TYPED_ROUNDING, TeamMDP
 from teamrl.runs import files
 
 HEADER = ["state", "team", "action", "probability"]
-_BATCH = 2**17
+BATCH = 2**16  # states
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]|^[\s#%/]|\s$')
 
 
@@ -33,21 +33,29 @@ def _cells(names: Sequence[Any]) -> np.ndarray:
 
 
 def write(path: Path, mdp: TeamMDP, policy: np.ndarray) -> None:
-    """Terminal states, where there is nothing to choose, have no row."""
-    used = np.flatnonzero((policy > 0) & ~mdp.terminal[:, None])
-    labels, actions = pairs.action_labels(mdp, used)
-    states, chances = used // mdp.n_actions, policy.ravel()[used]
-    columns = [
-        _cells(mdp.state_names)[states],
-        _cells(mdp.team_names)[mdp.teams[states]],
-        _cells(labels)[actions],
-    ]
+    batches = (slice(start, start + BATCH) for start in range(0, mdp.n_states, BATCH))
+    write_rows(path, ("".join(rows(mdp, policy, batch)[1]).encode() for batch in batches))
+
+
+def write_rows(path: Path, batches: Iterable[bytes]) -> None:
     with files.atomic(path) as file:
         file.write(",".join(HEADER).encode() + b"\n")
-        for start in range(0, len(used), _BATCH):
-            part = slice(start, start + _BATCH)
-            cells = [*(column[part] for column in columns), map(repr, chances[part].tolist())]
-            file.write("\n".join(map(",".join, zip(*cells, strict=True))).encode() + b"\n")
+        file.writelines(batches)
+
+
+def rows(mdp: TeamMDP, policy: np.ndarray, batch: slice) -> tuple[np.ndarray, list[str]]:
+    """The lines of a run of states, with each one's state. A terminal state has none."""
+    used = np.flatnonzero((policy[batch] > 0) & ~mdp.terminal[batch, None])
+    labels, actions = pairs.action_labels(mdp, used + batch.start * mdp.n_actions)
+    states = used // mdp.n_actions
+    cells = (
+        _cells(mdp.state_names[batch])[states],
+        _cells(mdp.team_names)[mdp.teams[batch][states]],
+        _cells(labels)[actions],
+        policy[batch].ravel()[used].tolist(),
+    )
+    lines = [f"{s},{team},{action},{p!r}\n" for s, team, action, p in zip(*cells, strict=True)]
+    return states + batch.start, lines
 
 
 def read(path: Path, mdp: TeamMDP) -> np.ndarray:

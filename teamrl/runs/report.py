@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from teamrl.model import TeamMDP
+from teamrl.ranks import ranks_of
 from teamrl.result import Result
 from teamrl.runs import layout
 from teamrl.runs.baseline import Baseline
@@ -103,7 +104,7 @@ def _bars(axes: Axes, mdp: TeamMDP, series: dict[str, np.ndarray], floor: float)
 def _links(mdp: TeamMDP) -> sp.csr_array | None:
     """Which of the teams' states lead to which, in either direction, unless there are too many."""
     live = np.flatnonzero(~mdp.terminal)
-    if len(live) > MAX_NODES:
+    if len(live) > MAX_NODES or ranks_of(mdp).count > 1:
         return None
     starts = mdp.transitions.indptr[:: mdp.n_actions].copy()
     moves = (np.ones(mdp.transitions.nnz, bool), mdp.transitions.indices.copy(), starts)

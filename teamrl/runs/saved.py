@@ -89,6 +89,14 @@ def load_run(path: str | os.PathLike[str], *, seed: int | None = None) -> SavedP
 
 
 def open_run(path: Path, seed: int | None = None) -> tuple[SavedPolicy, Config]:
+    result, config = read_run(path)
+    mdp = build.model(config.env)
+    check_model(path, mdp, result)
+    return SavedPolicy(mdp, policyfile.read(path / folder.POLICY, mdp), result, seed), config
+
+
+def read_run(path: Path) -> tuple[dict[str, Any], Config]:
+    """The content of result.json and of config.yaml."""
     if not os.path.isfile(path / folder.RESULT):
         if os.path.isfile(path / folder.CHECKPOINT):
             raise InputError(
@@ -97,14 +105,14 @@ def open_run(path: Path, seed: int | None = None) -> tuple[SavedPolicy, Config]:
             )
         missing = f"it has no {folder.RESULT}" if os.path.isdir(path) else "there is no such folder"
         raise InputError(f"{path} is not a run folder: {missing}.")
-    result = records.read(path / folder.RESULT)
-    config = layers.load(path / folder.CONFIG)
-    mdp = build.model(config.env)
+    return records.read(path / folder.RESULT), layers.load(path / folder.CONFIG)
+
+
+def check_model(path: Path, mdp: TeamMDP, result: dict[str, Any]) -> None:
     if fingerprint.of_model(mdp) != result["fingerprint"]["model"]:
         warnings.warn(
             f"The model in {path} is not the one that was trained, so the certificate in "
             f"{folder.RESULT} does not apply to it.",
             Notice,
-            stacklevel=3,
+            stacklevel=4,
         )
-    return SavedPolicy(mdp, policyfile.read(path / folder.POLICY, mdp), result, seed), config

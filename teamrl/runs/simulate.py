@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.special import stdtrit
 
 from teamrl.model import TeamMDP
+from teamrl.ranks import ranks_of
 
 CONFIDENCE = 0.95
 _TAIL = 1e-7  # an episode ends once the discount has fallen to this
@@ -42,29 +43,55 @@ class _Rows:
         return self.columns[np.minimum(found, end) - 1].astype(np.int64)
 
 
-def returns(mdp: TeamMDP, policy: np.ndarray, episodes: int, seed: int = 0) -> Returns:
+class Walk:
+    """Plays many episodes of an (S, A) policy side by side."""
+
+    def __init__(self, mdp: TeamMDP, policy: np.ndarray) -> None:
+        self.mdp, self.start = mdp, _Rows(sp.csr_array(mdp.initial[None]))
+        self._act, self._next = _Rows(sp.csr_array(policy)), _Rows(mdp.transitions)
+
+    def earn(self, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:
+        """Each episode's discounted reward for each team."""
+        earned, playing = np.zeros((count, self.mdp.n_teams)), np.arange(count)
+        states = self.start.draw(np.zeros(count, np.int64), rng)
+        for step in range(steps):
+            live = ~self.mdp.terminal[states]
+            playing, states = playing[live], states[live]
+            if not len(playing):
+                break
+            states = self.move(earned, playing, states, step, rng)
+        return earned
+
+    def move(
+        self,
+        earned: np.ndarray,
+        playing: np.ndarray,
+        states: np.ndarray,
+        step: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Add one step's rewards to the rows `playing` of `earned`, and give the next states."""
+        mdp, actions = self.mdp, self._act.draw(states, rng)
+        earned[playing, mdp.teams[states]] += mdp.discount**step * mdp.rewards[states, actions]
+        return self._next.draw(states * mdp.n_actions + actions, rng)
+
+
+def returns(
+    mdp: TeamMDP, policy: np.ndarray, episodes: int, seed: int = 0, kind: type[Walk] = Walk
+) -> Returns:
     """Play at least two `episodes` of an (S, A) `policy` from the model's start distribution."""
     rng, discount = np.random.default_rng(seed), mdp.discount
     steps = min(math.ceil(math.log(_TAIL) / math.log(discount)), _MAX_STEPS) if discount else 1
-    start, act = _Rows(sp.csr_array(mdp.initial[None])), _Rows(sp.csr_array(policy))
-    move = _Rows(mdp.transitions)
+    ranks = ranks_of(mdp)
+    walk = kind(mdp, ranks.own(policy))
     mean, squares = np.zeros(mdp.n_teams), np.zeros(mdp.n_teams)
     batch = max(1, _CELLS // mdp.n_teams)
     for done in range(0, episodes, batch):
         count = min(batch, episodes - done)
-        earned, playing = np.zeros((count, mdp.n_teams)), np.arange(count)
-        states = start.draw(np.zeros(count, np.int64), rng)
-        for step in range(steps):
-            live = ~mdp.terminal[states]
-            playing, states = playing[live], states[live]
-            if not len(playing):
-                break
-            actions = act.draw(states, rng)
-            earned[playing, mdp.teams[states]] += discount**step * mdp.rewards[states, actions]
-            states = move.draw(states * mdp.n_actions + actions, rng)
+        earned = walk.earn(count, steps, rng)
         shift = earned.mean(0) - mean  # Chan's update of the mean and the squared deviations
         squares += count * earned.var(0) + shift**2 * done * count / (done + count)
         mean += shift * count / (done + count)
     error = np.sqrt(squares / (episodes - 1) / episodes)
-    tail = discount**steps * np.abs(mdp.rewards).max() / (1 - discount)
+    tail = discount**steps * max(ranks.everyone(np.abs(mdp.rewards).max())) / (1 - discount)
     return Returns(mean, stdtrit(episodes - 1, (1 + CONFIDENCE) / 2) * error + tail, steps)

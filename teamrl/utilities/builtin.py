@@ -1,4 +1,4 @@
-"""The built-in utilities. Each is a function like a user's own, and also runs on all teams at once."""
+"""The built-in utilities. Each is a function like a user's, and also runs on all teams at once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from torch import Tensor
 from teamrl import arrays
 from teamrl.curvature import Curvature
 from teamrl.errors import InputError
+from teamrl.ranks import ranks_of
 from teamrl.space import Space
 from teamrl.sparse import tensor
 from teamrl.utilities.functions import TINY, Team
@@ -54,7 +55,7 @@ class Entropy:
 
 @dataclass(frozen=True, eq=False)
 class Imitation:
-    """The team's reward minus weight · ‖μ − target‖² on its rows of the (S, A) occupancy `target`."""
+    """The team's reward minus weight · ‖μ − target‖² on its rows of an (S, A) occupancy."""
 
     target: Any = field(repr=False)
     weight: float
@@ -72,11 +73,34 @@ BUILT_IN = (Linear, MeanVariance, Entropy, Imitation)
 
 
 def check_target(utility: Any, space: Space) -> None:
-    if isinstance(utility, Imitation) and utility.target.shape != space.mdp.rewards.shape:
+    """On several ranks a target may also have the rank's own rows only."""
+    own = space.mdp.rewards.shape
+    whole = (ranks_of(space.mdp).states(own[0]), own[1])
+    shapes = (whole, own) if type(utility) is Imitation else (whole,)
+    if isinstance(utility, Imitation) and utility.target.shape not in shapes:
         raise InputError(
             f"Imitation's target has shape {utility.target.shape}; expected the occupancy's, "
-            f"(S, A) = {space.mdp.rewards.shape}."
+            f"(S, A) = {whole}."
         )
+
+
+def target_rows(utility: Imitation, space: Space, states: np.ndarray) -> np.ndarray:
+    """The target at these of the rank's own states."""
+    is_own = len(utility.target) == space.mdp.n_states
+    return utility.target[states if is_own else ranks_of(space.mdp).numbers(states)]
+
+
+def for_team(utility: Any, space: Space, states: np.ndarray) -> Any:
+    """The utility of the team with these states; `Team.states` cannot index a rank's own rows."""
+    if type(utility) is not Imitation:
+        return utility
+    narrow = Imitation(target_rows(utility, space, states), utility.weight)
+
+    def imitation(mu: Tensor, reward: Tensor) -> Tensor:
+        return narrow(mu, reward)
+
+    imitation.__name__ = "Imitation"
+    return imitation
 
 
 class BuiltIn:
@@ -109,7 +133,7 @@ class BuiltIn:
             left_out = space.table(torch.ones_like(space.rewards)).cpu().numpy() == 0
             for i, (utility, states) in enumerate(zip(utilities, mdp.team_states(), strict=True)):
                 if type(utility) is Imitation:
-                    target[states] = utility.target[states]
+                    target[states] = target_rows(utility, space, states)
                     missed[i] = utility.weight * (target[states][left_out[states]] ** 2).sum()
             self._target, self._missed = space.flatten(target), space.tensor(missed)
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from teamrl.chain import Chain
 from teamrl.errors import InputError, unknown
 from teamrl.model import TeamMDP
-from teamrl.space import Space
-from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_target
+from teamrl.space import Space, space_of
+from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_target, for_team
 from teamrl.utilities.functions import Functions
 
 
@@ -20,7 +20,7 @@ def check(utility: Any, mdp: TeamMDP, *, shared: bool = False) -> None:
     It must return a float64 scalar that autograd can differentiate and that is never NaN, and lie
     below its tangents at a sample of occupancies. A sample can refute concavity but not prove it.
     """
-    space = Space(mdp)
+    space = space_of(mdp)
     examine(bind_shared(space, utility) if shared else bind(space, utility))
 
 
@@ -38,7 +38,8 @@ def bind(space: Space, utility: Any) -> BuiltIn | Functions:
     each = [Linear() if function is None else _callable(function, space) for function in each]
     if all(type(function) in BUILT_IN for function in each):
         return BuiltIn(space, each)
-    return Functions(space, each)
+    teams = zip(each, space.mdp.team_states(), strict=True)
+    return Functions(space, [for_team(function, space, states) for function, states in teams])
 
 
 def bind_shared(space: Space, utility: Any) -> Functions:
@@ -58,21 +59,27 @@ def examine(bound: BuiltIn | Functions) -> None:
     """The check itself. Built-in utilities are concave by construction."""
     if not isinstance(bound, Functions):
         return
-    points = _occupancies(bound.space)
+    points, agreed = _occupancies(bound.space), bound.space.ranks.agreed
     for description, mu in points.items():
         values = bound.values(mu)
-        for i in (values.isnan() | (values == torch.inf)).nonzero().flatten().tolist():
-            raise InputError(
-                f"{bound.labels[i]} returns {'NaN' if values[i].isnan() else 'inf'} at the "
-                f"occupancy of {description} (entries from {mu.min():.3g} to {mu.max():.3g}). "
-                "Look for the log or root of a negative number, or a division by 0."
-            )
+        with agreed():
+            for i in (values.isnan() | (values == torch.inf)).nonzero().flatten().tolist():
+                raise InputError(
+                    f"{bound.labels[i]} returns {'NaN' if values[i].isnan() else 'inf'} at the "
+                    f"occupancy of {description} (entries from {mu.min():.3g} to {mu.max():.3g}). "
+                    "Look for the log or root of a negative number, or a division by 0."
+                )
     even, *others = points.values()
     # Inner points, where gradients exist, at several scales: a team's share of the visits varies.
     inner = [even] + [
         (0.9 * mu + 0.1 * even) * k for mu, k in zip(others, (1, 0.4, 2), strict=True)
     ]
     tangents = [(mu, *bound.tangent(mu)) for mu in inner]
+    with agreed():
+        _compare(bound, tangents)
+
+
+def _compare(bound: Functions, tangents: list[tuple[Tensor, Tensor, Tensor]]) -> None:
     _, values, slope = tangents[0]
     if (values == -torch.inf).any() or slope.isnan().any():
         space = bound.space

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from teamrl.curvature import Curvature, probe
 from teamrl.errors import InputError
+from teamrl.ranks import ranks_of
 from teamrl.space import Space
 from teamrl.sparse import tensor
 
@@ -53,7 +54,7 @@ class Functions:
 
     def values(self, mu: Tensor) -> Tensor:
         """This rank's part of each group's utility: −inf or NaN outside its domain."""
-        with torch.no_grad():
+        with torch.no_grad(), self.space.ranks.agreed():
             values = self._evaluate(self._buffer(mu))
             if values.isnan().any():
                 # A formula such as μ log μ is NaN at 0, but has a limit there.
@@ -64,6 +65,10 @@ class Functions:
 
     def tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         """The utilities and their gradients, each held against the last as a test of concavity."""
+        with self.space.ranks.agreed():
+            return self._tangent(mu)
+
+    def _tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         values, _, gradient = self._differentiate(mu, None)
         values, slope = values.detach(), gradient.view(-1)[self._slot]
         if not self._shared:
@@ -76,7 +81,7 @@ class Functions:
         return values, slope
 
     def require_below(self, at: tuple[Tensor, Tensor, Tensor], other: Sequence[Tensor]) -> None:
-        """Refuse a function that lies above its tangent `at` one point when evaluated at another."""
+        """Refuse a function that, at the `other` point, lies above its tangent `at` the first."""
         (point, values, slope), (far, reached, *_) = at, other
         terms = torch.stack([slope * (far - point), slope.abs() * (far + point)], 1)
         space = self.space
@@ -95,9 +100,12 @@ class Functions:
 
     def curvature(self, mu: Tensor, weights: Tensor) -> Curvature:
         """Of Σ weightsᵢ ρᵢ, by a second pass of autograd."""
-        _, buffer, gradient = self._differentiate(mu, weights)
+        with self.space.ranks.agreed():
+            _, buffer, gradient = self._differentiate(mu, weights)
         if not gradient.requires_grad:
-            return Curvature()
+            # Other ranks' teams may be curved, and all ranks must take the same kind of step.
+            alone = self.space.ranks.count == 1
+            return Curvature() if alone else probe(torch.zeros_like, self.space.pairs)
         return probe(partial(self._bend, buffer, gradient), self.space.pairs)
 
     def _bend(self, buffer: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
@@ -181,7 +189,8 @@ class Functions:
         reward, options = tensor(mdp.rewards[states], device), {}
         if _takes_team(function):
             mask = tensor(mdp.available[states], device)
-            options["team"] = Team(name, tensor(states, device), mask)
+            numbers = ranks_of(mdp).numbers(states).astype(np.int64)
+            options["team"] = Team(name, tensor(numbers, device), mask)
         version = reward._version
 
         def call(table: Tensor) -> Tensor:

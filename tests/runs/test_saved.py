@@ -44,7 +44,7 @@ def test_odd_names_stay_text_in_every_output():
     [named_model, lambda: envs.karate(dynamics="route"), lambda: envs.make("gym:FrozenLake-v1")],
 )
 def test_a_policy_file_gives_its_policy_back(make, monkeypatch):
-    monkeypatch.setattr(policyfile, "_BATCH", 7)
+    monkeypatch.setattr(policyfile, "BATCH", 7)
     mdp, path = make(), Path("policy.csv")
     policyfile.write(path, mdp, policy := random_policy(mdp))
     assert policyfile.read(path, mdp) == pytest.approx(policy, abs=1e-15)

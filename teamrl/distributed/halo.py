@@ -1,0 +1,83 @@
+"""Which states a rank needs from the others, and the exchange of their values."""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from teamrl.distributed.group import Group
+from teamrl.errors import InputError
+from teamrl.sparse import tensor, to_torch
+
+_BATCH = 2**20  # indices looked up at once, which bounds NumPy's temporary arrays
+_ONCE = 2**16  # above any rank's index, so that one sum gives a state's owner and its claims
+
+
+class Halo(Group):
+    """The ranks of one model of `size` states, of which this one has `states`, ascending.
+
+    `columns` are the states that its rows lead to. They are renumbered in place: own states
+    first, and then the halo, by owner. `names` undoes that.
+    """
+
+    def __init__(self, states: np.ndarray, columns: np.ndarray, size: int) -> None:
+        super().__init__()
+        self._size, self._own = size, len(states)
+        claims = np.zeros(size, np.int32)
+        claims[states] = _ONCE + self.index
+        self.add(claims)
+        if (twice := np.flatnonzero(claims >= 2 * _ONCE)).size:
+            raise InputError(f"The state with index {twice[0]} belongs to two teams.")
+        batches = [columns[at : at + _BATCH] for at in range(0, len(columns), _BATCH)]
+        needed = np.zeros(size, bool)
+        for batch in batches:
+            needed[batch] = True
+        needed[states] = False
+        halo = np.flatnonzero(needed)
+        owners = claims[halo] - _ONCE
+        halo = halo[np.argsort(owners, kind="stable")]
+        self.names = np.concatenate([states, halo]).astype(columns.dtype)
+        self._fetched: list[int] = np.bincount(owners, minlength=self.count).tolist()
+        asked = self.deliver(np.split(halo, np.cumsum(self._fetched)[:-1]))
+        self._lent = [len(wanted) for wanted in asked]
+
+        place = claims
+        place[self.names] = np.arange(len(self.names))
+        for batch in batches:
+            batch[:] = place[batch]
+        self._boundary = place[np.concatenate(asked)]
+        self._placed: dict[torch.device, tuple[Tensor, Tensor]] = {}
+
+    def gather(self, own: Tensor) -> Tensor:
+        wide = own.new_empty(len(self.names), *own.shape[1:])
+        wide[: self._own] = own
+        sent = own.index_select(0, self._on(own.device)[0])
+        self.swap(sent, self._lent, wide[self._own :], self._fetched)
+        return wide
+
+    def scatter(self, wide: Tensor) -> Tensor:
+        wide = wide.contiguous()
+        received = wide.new_empty(len(self._boundary), *wide.shape[1:])
+        self.swap(wide[self._own :], self._fetched, received, self._lent)
+        if not len(received):
+            return wide[: self._own]
+        multiply = torch.addmv if wide.ndim == 1 else torch.addmm
+        return multiply(wide[: self._own], self._on(wide.device)[1], received)
+
+    def numbers(self, columns: np.ndarray) -> np.ndarray:
+        return self.names[columns]
+
+    def own(self, table: np.ndarray) -> np.ndarray:
+        return table[self.names[: self._own]] if table.shape[:1] == (self._size,) else table
+
+    def states(self, own: int) -> int:
+        return self._size
+
+    def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The own states that others need, and the matrix that adds up what they send back."""
+        if device not in self._placed:
+            count = len(self._boundary)
+            entries = (np.ones(count), (self._boundary, np.arange(count)))
+            adder = to_torch(sp.csr_array(entries, (self._own, count)), device)
+            self._placed[device] = tensor(self._boundary, device), adder
+        return self._placed[device]

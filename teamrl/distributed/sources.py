@@ -1,0 +1,132 @@
+"""A rank's share of a model: drawn from the block model, loaded from shards, or cut out."""
+
+import inspect
+import os
+import warnings
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from teamrl import envs
+from teamrl.distributed.group import Group, current
+from teamrl.distributed.partition import owners
+from teamrl.distributed.shard import Shard
+from teamrl.envs import blocks, limits, shards
+from teamrl.envs.assign import is_count
+from teamrl.envs.dynamics import DISCOUNT
+from teamrl.envs.parts import TERMINAL, Outline, Part, part_of
+from teamrl.envs.sources import BUILT_IN
+from teamrl.errors import InputError, Notice
+from teamrl.model import TeamMDP, check_discount
+from teamrl.policies import require_model
+
+_LARGE = 10**7  # transitions; reading more on every rank deserves a word
+
+
+def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
+    """This rank's share of `envs.make(source, **options)`, or in a lone process all of it.
+
+    Of the block model and of a model in shards, a rank makes only its own rows. Any other model
+    is read by every rank and then cut.
+    """
+    mdp = read(source, options)
+    return mdp if isinstance(mdp, Shard) else split(mdp)
+
+
+def read(source: str | os.PathLike[str], options: dict[str, Any]) -> TeamMDP:
+    """This rank's share where it can be made alone, and else the whole model."""
+    group = current()
+    if not isinstance(group, Group):
+        return envs.make(source, **options)
+    options = {key: value for key, value in options.items() if value is not None}
+    with group.agreed():
+        if source in BUILT_IN:
+            made = _draw(group, options) if _is_block_model(str(source), options) else None
+        else:
+            path = Path(source).expanduser()
+            made = _load(group, path, options) if shards.is_index(path) else None
+        whole = None if made else envs.make(source, **options)
+    group.require_same("the kind of model", made is None)
+    if made:
+        outline, rows = made
+        sizes = [len(outline.state_names), len(outline.action_names), len(outline.team_names)]
+        group.require_same("the model", [outline.discount, *sizes, str(options.get("seed"))])
+        return Shard(outline, _normalised(group, rows) if source in BUILT_IN else rows)
+    assert whole is not None
+    if whole.transitions.nnz > _LARGE:
+        warnings.warn(
+            "Every rank has read this whole model. To share the memory, save it with "
+            "teamrl.envs.save_shards, with its teams and its start.",
+            Notice,
+            stacklevel=3,
+        )
+    return whole
+
+
+def split(mdp: TeamMDP) -> TeamMDP:
+    """This rank's share of a model that every rank holds, or in a lone process the model."""
+    group = current()
+    if not isinstance(group, Group) or isinstance(require_model(mdp), Shard):
+        return mdp
+    matrix = mdp.transitions
+    content = (matrix.data, matrix.indices, matrix.indptr, mdp.rewards, mdp.initial, mdp.teams)
+    sums = [zlib.crc32(np.ascontiguousarray(array).data) for array in content]
+    group.require_same("the model", [mdp.discount, *sums])
+    moves = np.diff(matrix.indptr[:: mdp.n_actions])
+    loads = np.bincount(mdp.teams - TERMINAL, moves)[1:]
+    rows = part_of(mdp, np.flatnonzero(_mine(group, loads)[mdp.teams]))
+    return Shard(Outline.of(mdp), replace(rows, transitions=rows.transitions.copy()))
+
+
+def _mine(group: Group, loads: Any) -> np.ndarray:
+    """Whether each team is this rank's, and last whether the terminal states are."""
+    owner = owners(loads, group.count)
+    return np.append(owner, np.bincount(owner, loads).argmin()) == group.index
+
+
+def _is_block_model(name: str, options: dict[str, Any]) -> bool:
+    """Whether it has a team for each cluster and its own start."""
+    known = set(inspect.signature(blocks.sbm).parameters) - {"initial"}
+    clusters = "teams" not in options or ("states" in options and is_count(options["teams"]))
+    return BUILT_IN[name] is blocks.sbm and options.keys() <= known and clusters
+
+
+def _draw(group: Group, options: dict[str, Any]) -> tuple[Outline, Part]:
+    discount = check_discount(options.pop("discount", DISCOUNT))
+    if "teams" in options:
+        options["teams"] = int(options["teams"])
+    model = blocks.block_model(**options)
+    offsets, loads = model.offsets, model.transitions()
+    clusters = np.flatnonzero(_mine(group, loads)[:-1])
+    sizes = np.diff(offsets)[clusters]
+    limits.check_model(int(sizes.sum()), model.actions, loads[clusters].sum())
+    rows = model.rows(clusters.tolist())
+    states = np.concatenate([np.arange(offsets[i], offsets[i + 1]) for i in clusters])
+    outline = Outline(discount, range(offsets[-1]), range(model.actions), list(range(len(loads))))
+    return outline, Part(
+        states, np.repeat(clusters, sizes), rows.transitions, rows.rewards, rows.weights
+    )
+
+
+def _normalised(group: Group, rows: Part) -> Part:
+    """The start weights are summed as one process sums them, so the model is the same to a bit."""
+    weights = np.zeros(rows.transitions.shape[1])
+    weights[rows.states] = rows.initial
+    return replace(rows, initial=rows.initial / group.add(weights).sum())
+
+
+def _load(group: Group, path: Path, options: dict[str, Any]) -> tuple[Outline, Part]:
+    for option in sorted(options.keys() - {"discount", "seed"}):
+        if options[option] is not False:
+            raise InputError(
+                f"The option {option} cannot be applied to the shards of {path} on several ranks. "
+                "Save the model as it is to be solved."
+            )
+    index = shards.Index.read(path)
+    discount = check_discount(options.get("discount", index.outline.discount))
+    mine = _mine(group, [entry.transitions for entry in index.entries if entry.team != TERMINAL])
+    rows = index.load([entry for entry in index.entries if mine[entry.team]])
+    return replace(index.outline, discount=discount), rows
