@@ -1,5 +1,6 @@
 """Answers that owe nothing to teamrl's solvers: HiGHS, Clarabel and plain linear algebra."""
 
+import contextlib
 import warnings
 
 import cvxpy as cp
@@ -50,13 +51,15 @@ def highs_max_min(mdp):
     return -answer.fun / scale
 
 
-def _utility(utility, mu, reward, states):
+def _utility(utility, mu, reward, states, rules, horizon):
     earned = cp.sum(cp.multiply(mu, reward), axis=1)
     if isinstance(utility, utilities.MeanVariance):
-        mean = cp.sum(earned) / len(states)
-        return cp.sum(earned) - cp.sum_squares(
-            (utility.beta / len(states)) ** 0.5 * (earned - mean)
-        )
+        # Clarabel needs the cone's entries near 1, and its rows sparse.
+        mean, spread = cp.Variable(), cp.Variable(len(states))
+        rules += [mean == cp.sum(earned) / horizon]
+        weight = (utility.beta / len(states) / horizon) ** 0.5
+        rules += [spread == weight * (earned - mean * horizon / len(states))]
+        return horizon * (mean - cp.sum_squares(spread))
     if isinstance(utility, utilities.Entropy):
         return cp.sum(earned) + utility.weight * cp.sum(cp.entr(mu))
     if isinstance(utility, utilities.Imitation):
@@ -88,14 +91,16 @@ def _welfare(kind, u):
 def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, duals=False):
     """The optimum, or -inf if there is none. `floors` holds teams out of the welfare, by name."""
     scaled = cp.Variable((mdp.n_states, mdp.n_actions), nonneg=True)
-    mu, u = cp.multiply(scaled, mdp.available) / mdp.n_states, cp.Variable(mdp.n_teams)
-    flat = cp.reshape(mu, -1, order="C")
-    rules = [flow_matrix(mdp) @ flat * mdp.n_states == mdp.initial * mdp.n_states]
-    rules.append(scaled[~mdp.available] == 1) if not mdp.available.all() else None
+    horizon, unit = 1 / (1 - mdp.discount), 1 / (1 - mdp.discount) / mdp.n_states
+    mu, u = cp.multiply(scaled, mdp.available) * unit, horizon * cp.Variable(mdp.n_teams)
+    rules = [flow_matrix(mdp) @ cp.vec(mu, order="C") * mdp.n_states == mdp.initial * mdp.n_states]
+    if not mdp.available.all():
+        rules.append(scaled[~mdp.available] == 1)
     each = utility if isinstance(utility, list) else [utility] * mdp.n_teams
     for i, own in enumerate(each):
         states = np.flatnonzero(mdp.teams == i)
-        rules.append(u[i] <= _utility(own, mu[states], mdp.rewards[states], states))
+        earned = _utility(own, mu[states], mdp.rewards[states], states, rules, horizon)
+        rules.append(u[i] / horizon <= earned / horizon)
     priced = [
         cp.sum(cp.multiply(mu, limit.cost.reshape(mdp.n_states, -1))) <= limit.limit
         if isinstance(limit, constraints.Budget)
@@ -110,5 +115,9 @@ def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, 
     problem = cp.Problem(cp.Maximize(goal), rules + priced)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        for tol in (1e-12, 1e-11, 1e-10, 1e-9, 1e-8):
+            with contextlib.suppress(cp.SolverError):
+                problem.solve("CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+            if problem.status in ("optimal", "infeasible"):
+                break
     return (problem.value, [float(rule.dual_value) for rule in priced]) if duals else problem.value
