@@ -106,7 +106,7 @@ class Certificate:
         """What the best policy earns, less its error; −inf if it breaks a limit."""
         if self.violation > self.tol:
             return -math.inf
-        return self.goal.value(self.best.values) - self.best.error * self.prices.weights.sum()
+        return self.goal.value(self.best.values) - self.best.error * float(self.prices.weights.sum())
 
     @property
     def gap(self) -> float:
@@ -159,28 +159,32 @@ class Certificate:
         return 0, self.goal.value(outcome.values) - charge - outcome.error * prices.weights.sum()
 
     def _bound(self, proposal: Proposal, target: float) -> float:
-        space, tangent = self.problem.space, proposal.tangent
-        price = self.problem.price(tangent, proposal.prices.weights)
-        terms = price * tangent.point
-        used, mass = space.total(torch.stack([terms.sum(), terms.abs().sum()])).tolist()
-        constant = proposal.prices.bound(tangent.values) - used
-        rounding = mass + np.abs(proposal.prices.weights) @ np.abs(tangent.values)
-        if not math.isfinite(constant):
-            return math.inf
-        values, best = proposal.values, math.inf
+        space, tangent, prices = self.problem.space, proposal.tangent, proposal.prices
+        price = self.problem.price(tangent, prices.weights)
+        # The sweeps run on the advantages, which are small, so the rounding of V counts once and
+        # only in the states that are visited. Large multipliers leave no digits to spare.
+        here = space.pairs.spread(proposal.values)
+        advantage = space.ahead(price - here, proposal.values)
+        advantage.add_(here.abs_().add_(price.abs()), alpha=4 * EPSILON)
+        terms = price.mul_(tangent.point)
+        sums = [space.initial @ proposal.values, terms.sum(), terms.abs_().sum()]
+        start, used, mass = space.total(torch.stack(sums)).tolist()
+        mass += abs(start) + np.abs(prices.weights) @ np.abs(tangent.values)
+        constant = float(prices.bound(tangent.values) - used + start + 4 * EPSILON * mass)
+        swept = rise = space.pairs.max(advantage)
+        best = math.inf
         for sweep in range(1, max(proposal.sweeps, SWEEPS) + 1):
-            swept = space.pairs.max(space.ahead(price, values))
-            rise = swept - values
-            sums = torch.stack([space.initial @ swept, proposal.outcome.visits @ rise])
-            start, typical = space.total(sums).tolist()
-            worst, size = space.peak(torch.stack([rise.max(), swept.abs().max()])).tolist()
+            sums = [space.initial @ swept, proposal.outcome.visits @ rise]
+            start, typical = space.total(torch.stack(sums)).tolist()
+            worst = space.peak(rise.max()).item()
             bound = constant + start + space.discount * space.horizon * worst
-            bound += 2 * EPSILON * (rounding + size * space.horizon)
             if not math.isfinite(bound):
                 break
-            best, values = min(best, bound), swept
+            best = min(best, bound)
             # Sweeps bring the worst rise down towards the typical one, and no further.
             hopeless = constant + start + space.discount * typical > target
             if best <= target or (sweep >= proposal.sweeps and hopeless):
                 break
+            values, swept = swept, space.pairs.max(space.ahead(advantage, swept))
+            rise = swept - values
         return best

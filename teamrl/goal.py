@@ -89,7 +89,7 @@ class Goal:
         # Tangents W(p) ≤ cut·p + intercept, and the mixture of them that was best last time.
         self._cuts = np.zeros((0, len(rows))) if facets is None else facets
         self._intercepts = np.zeros(len(self._cuts))
-        self._mixture = np.full(len(self._cuts), 1 / max(len(self._cuts), 1))
+        self._mixture = np.zeros(len(self._cuts))
         self._shadow = self._guess = np.zeros(len(limits.bounds)) if shadow is None else shadow
         self._point = np.ones(len(rows))
 
@@ -113,6 +113,7 @@ class Goal:
         arguments = self.rows @ np.nan_to_num(outcomes, posinf=0, neginf=0) - self.shift
         shadow = self._guess if shadow is None else shadow
         if self._complete:
+            self._mixture = np.full(len(self._cuts), 1 / len(self._cuts))
             if shares is not None and len(self._cuts) == len(shares) > 1 and shares.sum() > 0:
                 self._mixture = shares / shares.sum()
             return self.prices(self._mixture @ self._cuts, 0.0, shadow)

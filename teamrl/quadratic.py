@@ -9,48 +9,80 @@ def minimise(
 ) -> np.ndarray:
     """Minimise slope·d + ½ dᵀ hessian d by an active set, and return the step d.
 
-    The first `simplex` entries of start + d are a distribution, the last `signed` are free, and the rest
-    are non-negative. `start` is feasible. The step keeps digits that start + d would lose.
+    The first `simplex` entries of start + d are a distribution, the last `signed` are free, and the
+    rest are non-negative. `start` is feasible. The step keeps digits that start + d would lose.
     """
-    size = len(start)
-    if size == 0:
-        return start
-    bounded, shared = np.arange(size) < size - signed, np.arange(size) < simplex
-    # The hessian is singular where two multipliers price the same outcome.
-    diagonal = np.abs(hessian.diagonal())
-    scale = 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max() + 1e-290))
-    system = np.zeros((size + 1, size + 1))
-    system[:size, :size] = hessian * scale * scale[:, None] + 1e-14 * np.eye(size)
-    border = scale[:simplex].max() if simplex else 1.0
-    system[size, :size] = system[:size, size] = shared * scale / border
-    moved, gradient, free = np.zeros(size), slope, (start > 0) | ~bounded
-    cautious = False
-    for _ in range(6 * size + 10):
-        index = np.flatnonzero(np.append(free, simplex > 0))
-        right = np.append(-gradient * scale, 0)[index]
-        solution = np.zeros(size + 1)
+    program = _Program(hessian, slope, start, simplex, signed)
+    step = program.leap()
+    return program.walk() if step is None else step
+
+
+class _Program:
+    def __init__(
+        self, hessian: np.ndarray, slope: np.ndarray, start: np.ndarray, simplex: int, signed: int
+    ) -> None:
+        size = len(start)
+        self.hessian, self.slope, self.start, self.simplex = hessian, slope, start, simplex
+        self.bounded = np.arange(size) < size - signed
+        diagonal = np.abs(hessian.diagonal())
+        self.scale = scale = 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max() + 1e-290))
+        self.border = np.zeros(size)
+        if simplex:
+            self.border[:simplex] = 1 / scale[:simplex].max()
+        self.system = np.zeros((size + 1, size + 1))
+        self.system[:size, :size] = hessian * scale * scale[:, None]
+        # The hessian is singular where two multipliers price the same outcome.
+        self.system.flat[: -1 : size + 2] += 1e-14
+        self.system[size, :size] = self.system[:size, size] = self.border * scale
+
+    def leap(self) -> np.ndarray | None:
+        """Swap all the entries that are on the wrong side at once: quick, but it can cycle."""
+        free = (self.start > 0) | ~self.bounded
+        for _ in range(12):
+            if self.simplex and not free[: self.simplex].any():
+                break
+            moved = np.where(free, 0, -self.start)
+            step, level = self._face(moved, free)
+            moved += step
+            wrong = self.bounded & (self.start + moved < 0)
+            if not free.all():
+                wrong |= self._reduced(moved, free, level) < 0
+            if not wrong.any():
+                return moved
+            free ^= wrong
+        return None
+
+    def walk(self) -> np.ndarray:
+        """Stay feasible and go downhill, one change at a time."""
+        moved, free = np.zeros(len(self.start)), (self.start > 0) | ~self.bounded
+        for _ in range(6 * len(moved) + 10):
+            step, level = self._face(moved, free)
+            x = np.maximum(self.start + moved, 0)
+            blocked = np.flatnonzero(self.bounded & (x + step < 0))
+            if len(blocked):
+                room = x[blocked] / -step[blocked]
+                moved += room.min() * step
+                stopped = blocked[room <= room.min()]
+                moved[stopped], free[stopped] = -self.start[stopped], False
+                continue
+            moved += step
+            reduced = self._reduced(moved, free, level) * self.scale
+            if reduced.min() >= 0:
+                break
+            free[reduced.argmin()] = True
+        return moved
+
+    def _face(self, moved: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The best further step in the free entries, and the multiplier of the sum."""
+        right, solution = np.empty(len(moved) + 1), np.zeros(len(moved) + 1)
+        right[:-1] = -(self.slope + self.hessian @ moved) * self.scale
+        right[-1] = -self.border @ moved
+        index = np.flatnonzero(np.append(free, self.simplex > 0))
         if len(index):
-            solution[index] = lapack.dgesv(system[index[:, None], index], right)[2]
-        step, x = solution[:size] * scale, np.maximum(start + moved, 0)
-        blocked = np.flatnonzero(bounded & (x + step < 0))
-        if len(blocked):
-            room = x[blocked] / -step[blocked]
-            length = room.min()
-            moved += length * step
-            stopped = blocked[room <= length]
-            moved[stopped], free[stopped] = -start[stopped], False
-            cautious |= length == 0
-            gradient = slope + hessian @ moved
-            continue
-        moved += step
-        if free.all():
-            break
-        gradient = slope + hessian @ moved
-        level = shared * solution[size] / border
-        noise = 1e-14 * (np.abs(slope) + np.abs(level) + np.abs(hessian) @ np.abs(moved))
-        reduced = np.where(free, 0, gradient + level + noise)
-        if reduced.min() >= 0:
-            break
-        # Freeing all at once is quick for many teams; one at a time cannot cycle.
-        free[(reduced * scale).argmin() if cautious else reduced < 0] = True
-    return moved
+            solution[index] = lapack.dgesv(self.system[index][:, index], right[index])[2]
+        return solution[:-1] * self.scale, self.border * solution[-1]
+
+    def _reduced(self, moved: np.ndarray, free: np.ndarray, level: np.ndarray) -> np.ndarray:
+        """Negative, beyond rounding, where an entry held at 0 should rise."""
+        noise = np.abs(self.slope) + np.abs(level) + np.abs(self.hessian) @ np.abs(moved)
+        return np.where(free, 0, self.slope + self.hessian @ moved + level + 1e-14 * noise)

@@ -141,7 +141,8 @@ def _leximin(driver: Driver, goal: Goal, tol: float) -> Conclusion:
     status = last.status
     if status == Status.OPTIMAL and max(level.gap for level in final) > tol:
         status = Status.ITERATION_LIMIT
-    return Conclusion(goal, status, last.message, first.upper, first.prices, final)
+    message = last.message and f"Level {len(final)} is not proven. {last.message}"
+    return Conclusion(goal, status, message, first.upper, first.prices, final)
 
 
 def _restate(level: Level, reached: float, size: float) -> Level:

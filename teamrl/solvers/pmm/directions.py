@@ -1,6 +1,6 @@
 """The Newton directions from one interior point, with the prices chosen by the goal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -81,13 +81,7 @@ class Directions:
         )
         if not len(self._goal.limits.bounds):
             return final
-        # The limits' multipliers can travel far where the dual is flat, which magnifies rounding.
-        # Mend the flow once more, and then let them make only a short move.
-        missing = self._missing - space.flow(final.mu)
-        if space.dot(missing.abs(), self._at.values.abs()) > 0.01 * allowed:
-            move, shift, _ = self._system.solve(0 * right, missing, LOOSE, lambda _: True)
-            final = replace(final, mu=final.mu + move[:, 0], values=final.values + shift[:, 0])
-            self._response += 1e-9 * np.diag(self._response.diagonal())
+        # The limits' multipliers can travel far, and rounding in the response with them.
         return self._reprice(final.mu, final.values, final.prices, centre)
 
     def _reprice(
