@@ -13,8 +13,12 @@ def minimise(
     rest are non-negative. `start` is feasible. The step keeps digits that start + d would lose.
     """
     program = _Program(hessian, slope, start, simplex, signed)
-    step = program.leap()
-    return program.walk() if step is None else step
+    for method in (program.leap, program.walk):
+        step = method()
+        # A system that is singular to rounding can give a step that leaves the simplex.
+        if step is not None and np.isfinite(step).all() and abs(step[:simplex].sum()) < 1e-9:
+            return step
+    return np.zeros(len(start))
 
 
 class _Program:

@@ -49,3 +49,13 @@ def test_a_slow_chain_that_cannot_be_factorised_is_still_solved(monkeypatch):
     mdp, right = models.line(0, 800, 2, 0.999), np.full(800, 2)
     mu = oracle.occupancy(mdp, np.eye(3)[right])
     np.testing.assert_allclose(teamrl.evaluate(mdp, right).occupancy, mu, rtol=1e-9, atol=1e-11)
+
+
+def test_a_singular_quadratic_program_stays_on_the_simplex():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        root = rng.normal(size=(3, 12)) * 10 ** rng.uniform(-8, 8, 12)
+        start = np.append(rng.dirichlet(np.ones(4)), 10 ** rng.uniform(0, 9, 8))
+        x = start + minimise(root.T @ root, rng.normal(size=12), start, 4)
+        assert np.isfinite(x).all()
+        assert x[:4].sum() == pytest.approx(1, abs=1e-9)

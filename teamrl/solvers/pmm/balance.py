@@ -49,9 +49,9 @@ class Balance:
         step = self._step(self._anchor, torch.addmv(self._at.policy, self._advantage, y, alpha=eta))
         if self._goal.fixed:
             return step
-        inertia, slack = kappa * np.eye(len(y)), self._noise * self._anchor.weights.sum() / 2
-        for _ in range(30 + 3 * len(y)):
-            hessian = eta * self._response.at(step.policy) + inertia
+        damping, slack = 0.0, self._noise * self._anchor.weights.sum() / 2
+        for _ in range(30 + min(3 * len(y), 120)):
+            hessian = eta * self._response.at(step.policy) + (kappa + damping) * np.eye(len(y))
             prices, direction = self._goal.respond(step.slope, hessian, step.prices.weights, slack)
             push = self._advantage @ self._space.tensor(eta * direction)
             trial = self._step(prices, step.target + push)
@@ -62,9 +62,14 @@ class Balance:
             # The quadratic model's own decrease is a bound that rounding does not blur.
             first = min(first, -direction @ hessian @ direction)
             last = first + direction @ (trial.slope - step.slope)
+            damping /= 10
             if last > -0.1 * first:
                 length = self._search(step, trial, push, first, last)
                 trial = self._step(step.prices.towards(prices, length), step.target + length * push)
+                # A team with no mixed state shows no curvature, and would be sent far again.
+                damping = max(
+                    damping, -0.03 * first / max(length * (direction @ direction), 1e-100)
+                )
             step = trial
         return step
 

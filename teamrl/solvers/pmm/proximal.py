@@ -142,7 +142,10 @@ class Proximal:
             scale = min(INERTIA * plan.unit * min(1, plan.first_eta / plan.eta), plan.gap / weight)
             kappa = len(at.values) * scale / weight
             step = balance.solve(plan.eta, kappa)
-            outcome = self._evaluate(step.policy / space.pairs.spread(space.pairs.sum(step.policy)))
+            sums = space.pairs.sum(step.policy)
+            if not space.largest(sums - 1) < 1e-3:  # the weights outran float64
+                break
+            outcome = self._evaluate(step.policy / space.pairs.spread(sums))
             paid = balance.cost(step)
             promised = self._merit(step.predicted, kappa, step.prices)
             miss = promised - self._merit(outcome.values, kappa)
