@@ -72,23 +72,23 @@ class Pairs:
         counts = self.counts[states].cpu().numpy().astype(np.int64)
         return Pairs(counts, states.device), self.spread(states).nonzero()[:, 0]
 
-    def project(self, z: Tensor) -> Tensor:
-        """Each state's Euclidean projection on its simplex."""
+    def project(self, z: Tensor, near: Tensor) -> Tensor:
+        """Each state's Euclidean projection on its simplex. A policy `near` it saves time."""
         if not self.states:
             return z
         if 0 < self._width <= 5:
             return (z - self.spread(self._threshold(z))).clamp_min_(0)
-        # Newton's method on the threshold, from below: exact once the support stops shrinking.
-        z = (z - self.spread(self.max(z) - 1)).clamp_min_(0)
-        before = None
-        while True:
-            support = self.sum(z.sign())
-            if before is not None and torch.equal(support, before):
-                return z
-            z.sub_(self.spread(((self.sum(z) - 1) / support).clamp_min_(0))).clamp_min_(0)
-            before = support.nan_to_num()
-            if not torch.equal(before, support):
-                return z
+        # The threshold that any set of actions would need is at most the true one, and Newton's
+        # method from below is exact once the set stops shrinking.
+        used = near.sign()
+        z = (z - self.spread((self.sum(z * used) - 1) / self.sum(used))).clamp_min_(0)
+        for _ in range(100):
+            excess = self.sum(z).sub_(1).clamp_min_(0)
+            if not excess.max() > 1e-13:
+                break
+            shift = excess / self.sum(z.sign())
+            z.sub_(self.spread(shift)).clamp_min_(0)
+        return z
 
     def _threshold(self, z: Tensor) -> Tensor:
         """The largest (sum of the top k − 1)/k. On short rows this beats torch.sort."""

@@ -46,7 +46,8 @@ class Balance:
     def solve(self, eta: float, kappa: float) -> Step:
         self._eta, self._kappa = eta, kappa
         y = self._space.tensor(self._anchor.weights)
-        step = self._step(self._anchor, torch.addmv(self._at.policy, self._advantage, y, alpha=eta))
+        old = self._at.policy
+        step = self._step(self._anchor, torch.addmv(old, self._advantage, y, alpha=eta), old)
         if self._goal.fixed:
             return step
         damping, slack = 0.0, self._noise * self._anchor.weights.sum() / 2
@@ -54,7 +55,7 @@ class Balance:
             hessian = eta * self._response.at(step.policy) + (kappa + damping) * np.eye(len(y))
             prices, direction = self._goal.respond(step.slope, hessian, step.prices.weights, slack)
             push = self._advantage @ self._space.tensor(eta * direction)
-            trial = self._step(prices, step.target + push)
+            trial = self._step(prices, step.target + push, step.policy)
             # The new prices are exactly right for outcomes that differ from û by this much.
             if np.abs(trial.slope - step.slope - hessian @ direction).max() <= self._noise:
                 return trial
@@ -65,7 +66,8 @@ class Balance:
             damping /= 10
             if last > -0.1 * first:
                 length = self._search(step, trial, push, first, last)
-                trial = self._step(step.prices.towards(prices, length), step.target + length * push)
+                prices = step.prices.towards(prices, length)
+                trial = self._step(prices, step.target + length * push, step.policy)
                 # A team with no mixed state shows no curvature, and would be sent far again.
                 damping = max(
                     damping, -0.03 * first / max(length * (direction @ direction), 1e-100)
@@ -78,9 +80,9 @@ class Balance:
         move = step.policy - self._at.policy
         return self._space.dot(move * self._visits, move) / (2 * self._eta)
 
-    def _step(self, prices: Prices, target: Tensor) -> Step:
+    def _step(self, prices: Prices, target: Tensor, near: Tensor) -> Step:
         space = self._space
-        policy = space.pairs.project(target)
+        policy = space.pairs.project(target, near)
         gain = (policy - self._at.policy).mul_(self._visits) @ self._advantage
         predicted = self._at.values + space.total(gain).cpu().numpy()
         slope = predicted + self._kappa * (prices.weights - self._anchor.weights)
@@ -96,15 +98,15 @@ class Balance:
         space = self._space
         changed = space.pairs.sum(((start.policy > 0) != (end.policy > 0)).to(push.dtype)) > 0
         few, index = space.pairs.select(changed)
-        target, push = start.target[index], push[index]
+        target, push, near = start.target[index], push[index], start.policy[index]
         weights = self._visits[index] * push / self._eta
-        before = space.dot(weights, start.policy[index])
+        before = space.dot(weights, near)
         steady = last - first - (space.dot(weights, end.policy[index]) - before)
 
         def slope(length: float) -> float:
             if length in (0, 1):
                 return last if length else first
-            now = space.dot(weights, few.project(torch.add(target, push, alpha=length)))
+            now = space.dot(weights, few.project(torch.add(target, push, alpha=length), near))
             value = first + length * steady + now - before
             return 0.0 if 0.2 * first <= value <= -0.1 * first else value
 
