@@ -37,10 +37,6 @@ class Pairs:
             return x.reshape(-1, self._width) @ self._ones
         return self._summer @ x
 
-    def weighted_sum(self, weights: Tensor, x: Tensor) -> Tensor:
-        """sum(weights[:, None] · x) without the temporary."""
-        return csr(self._starts, self._index, weights, (self.states, self.size)) @ x
-
     def max(self, x: Tensor) -> Tensor:
         """(N,) to (S,)."""
         if self._width:

@@ -111,15 +111,16 @@ class Functions:
     def _bend(self, buffer: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
         directions = x.new_zeros(x.shape[1], buffer.numel()).index_copy_(1, self._slot, -x.T)
         directions = directions.view(-1, *buffer.shape)
-        grad = partial(torch.autograd.grad, gradient, buffer, retain_graph=True, allow_unused=True)
+        grad = partial(torch.autograd.grad, inputs=buffer, retain_graph=True, allow_unused=True)
         product = None
-        if self._batched and len(directions) > 1:
+        # Passing a direction to autograd makes torch import SymPy, which few columns do not repay.
+        if self._batched and len(directions) > 8:
             try:
-                product = grad(directions, is_grads_batched=True)[0]
+                product = grad(gradient, grad_outputs=directions, is_grads_batched=True)[0]
             except RuntimeError:  # not every operation can be batched
                 self._batched = False
         if product is None:
-            columns = [grad(direction)[0] for direction in directions]
+            columns = [grad((gradient * direction).sum())[0] for direction in directions]
             if columns[0] is None:
                 return torch.zeros_like(x)
             product = torch.stack(columns)

@@ -34,12 +34,15 @@ def as_function(utility):
 @pytest.mark.parametrize(
     "utility", [Linear(), MeanVariance(3.0), Entropy(0.3), Imitation(TARGET, 2.0)], ids=repr
 )
-def test_vectorised_values_and_derivatives_match_autograd(utility):
+@pytest.mark.parametrize("columns", [2, 12])
+def test_vectorised_values_and_derivatives_match_autograd(utility, columns):
     space = Space(HOLES)
     assert space.n_states < 60
     fast, plain = Problem(space, utility), Problem(space, as_function(utility))
     generator = torch.Generator().manual_seed(0)
-    mu, *directions = torch.rand(3, space.n_pairs, dtype=torch.float64, generator=generator)
+    mu, *directions = torch.rand(
+        1 + columns, space.n_pairs, dtype=torch.float64, generator=generator
+    )
     weights, x = np.array([0.2, 1.0, 0.5]), torch.stack(directions, 1)
     np.testing.assert_allclose(fast.values(mu), plain.values(mu), rtol=1e-12)
     torch.testing.assert_close(fast.tangent(mu).slope, plain.tangent(mu).slope)

@@ -16,7 +16,7 @@ from torch import Tensor
 from teamrl.solvers.base import Stalled
 from teamrl.solvers.pmm.local import LocalInverse
 from teamrl.space import Space
-from teamrl.sparse import csr, tensor, to_torch
+from teamrl.sparse import tensor, to_torch
 
 ONE_BLOCK = 320  # states
 SMALLEST_BLOCK = 64  # below this the calls cost more than the arithmetic
@@ -35,15 +35,15 @@ class Band:
         state = space.pairs.state.cpu().numpy()
         leaving = sp.csr_array((np.ones(len(state)), state, np.arange(len(state) + 1)), host.shape)
         columns = leaving - space.discount * host  # Aᵀ
+        touched = sp.csr_array(leaving.T @ abs(columns))
+        products = sum((np.diff(rows.indptr) ** 2.0).sum() / 2 for rows in (columns, touched))
+        if 2 * products > MOST_ENTRIES:
+            return None
         order, edges = np.arange(size), np.array([0, size])
         if size > ONE_BLOCK:
-            touched = sp.csr_array(leaving.T @ abs(columns))
             order = reverse_cuthill_mckee(sp.csr_array(touched + touched.T), symmetric_mode=True)
             edges = _edges(np.argsort(order)[touched.indices], touched.indptr)
         band = cls(space, sp.csr_array(columns[:, order]), order, edges)
-        products = (np.diff(columns.indptr) ** 2.0).sum() / 2 if band.sparse else 0
-        if band.sparse:
-            products += (np.diff(touched.indptr) ** 2.0).sum() / 2
         band.work += 100 * products
         return band if band.entries + 2 * products <= MOST_ENTRIES else None
 
@@ -54,8 +54,7 @@ class Band:
         self._widths = np.diff(edges)
         below = np.append(self._widths[1:], 0)
         self._offsets = np.concatenate([[0], np.cumsum(self._widths * (self._widths + below))])
-        self.sparse = space.n_states > ONE_BLOCK
-        self.entries = int(self._offsets[-1]) if self.sparse else space.n_states * space.n_pairs
+        self.entries = int(self._offsets[-1])
         width = self._widths.astype(float)
         self.work = float((width * (width**2 / 3 + width * below + 2 * below**2.0) + 1e7).sum())
 
@@ -69,15 +68,6 @@ class Band:
         raise Stalled
 
     def _assemble(self, inverse: LocalInverse) -> list[Tensor]:
-        if not self.sparse:
-            flow, columns = self._small
-            pairs, index = self._space.pairs, (flow.crow_indices(), flow.col_indices())
-            scaled = flow.values() * inverse.scale.index_select(0, index[1])
-            matrix = csr(*index, scaled, (pairs.states, pairs.size)) @ columns
-            if inverse.factor is not None:
-                mixed = pairs.weighted_sum(inverse.factor, columns)
-                matrix.addmm_(mixed.T, mixed, alpha=-1)
-            return [matrix]
         band = inverse.scale.new_zeros(self.entries)
         place, pair, coefficient = self._pair_products
         band.index_add_(0, place, inverse.scale.index_select(0, pair).mul_(coefficient))
@@ -100,11 +90,6 @@ class Band:
                 parts[j].addmm_(link.T, parts[j + 1], alpha=-1)
             parts[j] = torch.linalg.solve_triangular(corner.T, parts[j], upper=True)
         return torch.cat(parts).index_select(0, self._position)
-
-    @cached_property
-    def _small(self) -> tuple[Tensor, Tensor]:
-        device = self._space.device
-        return to_torch(self._columns.T, device), tensor(self._columns.toarray(), device)
 
     @cached_property
     def _pair_products(self) -> tuple[Tensor, ...]:
