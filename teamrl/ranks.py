@@ -24,7 +24,10 @@ class Ranks:
         return own
 
     def scatter(self, wide: Tensor) -> Tensor:
-        """The adjoint of `gather`: what every rank holds for own states, added up."""
+        """The adjoint of `gather`: what every rank holds for own states, added up.
+
+        It may overwrite `wide`.
+        """
         return wide
 
     def total(self, part: Tensor) -> Tensor:

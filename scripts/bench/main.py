@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from . import peers, plot, records, scale, tables, targets, variants
+from . import peers, plot, ranks, records, scale, tables, targets, variants
 from .instances import Instance
 from .records import OURS, Run
 from .section import Options, Section
@@ -16,7 +16,14 @@ from .workers import JobError
 
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS, PAGE = ROOT / "results", ROOT / "docs" / "benchmark.md"
-SECTIONS = (targets.TARGETS, targets.HARD, scale.SECTION, variants.UTILITY, variants.PAPER)
+SECTIONS = (
+    targets.TARGETS,
+    targets.HARD,
+    scale.SECTION,
+    ranks.SECTION,
+    variants.UTILITY,
+    variants.PAPER,
+)
 NAMES = "\n\n".join(f"{s.name}: {', '.join(i.name for i in s.instances)}" for s in SECTIONS)
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 

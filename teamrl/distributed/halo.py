@@ -1,13 +1,11 @@
 """Which states a rank needs from the others, and the exchange of their values."""
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from teamrl.distributed.group import Group
 from teamrl.errors import InputError
-from teamrl.sparse import tensor, to_torch
 
 _BATCH = 2**20  # indices looked up at once, which bounds NumPy's temporary arrays
 _ONCE = 2**16  # above any rank's index, so that one sum gives a state's owner and its claims
@@ -29,13 +27,11 @@ class Halo(Group):
         if (twice := np.flatnonzero(claims >= 2 * _ONCE)).size:
             raise InputError(f"The state with index {twice[0]} belongs to two teams.")
         batches = [columns[at : at + _BATCH] for at in range(0, len(columns), _BATCH)]
-        needed = np.zeros(size, bool)
-        for batch in batches:
-            needed[batch] = True
-        needed[states] = False
-        halo = np.flatnonzero(needed)
+        foreign = [batch[claims[batch] != _ONCE + self.index] for batch in batches]
+        halo, uses = np.unique(np.concatenate(foreign), return_counts=True)
         owners = claims[halo] - _ONCE
-        halo = halo[np.argsort(owners, kind="stable")]
+        # The halo's rows of Pᵀ are short, and multiply faster in runs of one length.
+        halo = halo[np.lexsort((uses, owners))].astype(np.int64)
         self.names = np.concatenate([states, halo]).astype(columns.dtype)
         self._fetched: list[int] = np.bincount(owners, minlength=self.count).tolist()
         asked = self.deliver(np.split(halo, np.cumsum(self._fetched)[:-1]))
@@ -45,13 +41,12 @@ class Halo(Group):
         place[self.names] = np.arange(len(self.names))
         for batch in batches:
             batch[:] = place[batch]
-        self._boundary = place[np.concatenate(asked)]
-        self._placed: dict[torch.device, tuple[Tensor, Tensor]] = {}
+        self._boundary = torch.from_numpy(place[np.concatenate(asked)].astype(np.int64))
 
     def gather(self, own: Tensor) -> Tensor:
         wide = own.new_empty(len(self.names), *own.shape[1:])
         wide[: self._own] = own
-        sent = own.index_select(0, self._on(own.device)[0])
+        sent = own.index_select(0, self._boundary_on(own.device))
         self.swap(sent, self._lent, wide[self._own :], self._fetched)
         return wide
 
@@ -59,10 +54,7 @@ class Halo(Group):
         wide = wide.contiguous()
         received = wide.new_empty(len(self._boundary), *wide.shape[1:])
         self.swap(wide[self._own :], self._fetched, received, self._lent)
-        if not len(received):
-            return wide[: self._own]
-        multiply = torch.addmv if wide.ndim == 1 else torch.addmm
-        return multiply(wide[: self._own], self._on(wide.device)[1], received)
+        return wide[: self._own].index_add_(0, self._boundary_on(wide.device), received)
 
     def numbers(self, columns: np.ndarray) -> np.ndarray:
         return self.names[columns]
@@ -73,11 +65,7 @@ class Halo(Group):
     def states(self, own: int) -> int:
         return self._size
 
-    def _on(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """The own states that others need, and the matrix that adds up what they send back."""
-        if device not in self._placed:
-            count = len(self._boundary)
-            entries = (np.ones(count), (self._boundary, np.arange(count)))
-            adder = to_torch(sp.csr_array(entries, (self._own, count)), device)
-            self._placed[device] = tensor(self._boundary, device), adder
-        return self._placed[device]
+    def _boundary_on(self, device: torch.device) -> Tensor:
+        """The own states that the other ranks need, in the order in which they are sent."""
+        self._boundary = self._boundary.to(device)
+        return self._boundary

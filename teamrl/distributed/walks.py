@@ -1,6 +1,7 @@
 """Simulated episodes over several ranks: each step is taken by the rank that has the state."""
 
 import numpy as np
+import torch
 
 from teamrl.distributed.shard import Shard
 from teamrl.runs.simulate import Walk
@@ -19,9 +20,10 @@ class SharedWalk(Walk):
         columns, earned = self.start.draw(0 * mine, own), np.zeros((count, shard.n_teams))
         for step in range(steps):
             # Each episode's state plus 1, or 0 once it has ended.
-            where = np.zeros(count, np.int64)
+            where = np.zeros(count)
             where[mine] = ranks.numbers(columns) + 1
-            if not ranks.add(where).any():
+            where = ranks.total(torch.from_numpy(where)).numpy().astype(shard.states.dtype)
+            if not where.any():
                 break
             states = np.searchsorted(shard.states, where - 1).clip(max=shard.n_states - 1)
             mine = np.flatnonzero((shard.states[states] == where - 1) & ~shard.terminal[states])

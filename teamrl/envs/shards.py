@@ -68,7 +68,7 @@ def save_shards(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
 def save_teams(teams: Iterable[TeamRows], path: str | os.PathLike[str], *, discount: float) -> None:
     """Write a model in shards from one team at a time, so that it need never fit in memory."""
     path, discount = Path(path), check_discount(discount)
-    names: list[Any] = []
+    names: dict[str, Any] = {}
     entries: list[Entry] = []
     claimed, actions = np.zeros(0, bool), 0
     for team in teams:
@@ -77,7 +77,7 @@ def save_teams(teams: Iterable[TeamRows], path: str | os.PathLike[str], *, disco
             if not names:
                 claimed, actions = np.zeros(part.transitions.shape[1], bool), part.rewards.shape[1]
             _check(part, len(claimed), actions, FLOAT_ROUNDING)
-            if claimed[part.states].any() or str(team.name) in map(str, names):
+            if claimed[part.states].any() or str(team.name) in names:
                 raise InputError("an earlier team has its name or one of its states.")
         except InputError as error:
             raise InputError(f"Team {team.name!r}: {error}") from None
@@ -85,13 +85,16 @@ def save_teams(teams: Iterable[TeamRows], path: str | os.PathLike[str], *, disco
         matrix.data /= np.repeat(matrix.sum(1), np.diff(matrix.indptr))
         claimed[part.states] = True
         entries.append(_write(path, len(names), part))
-        names.append(team.name)
+        names[str(team.name)] = team.name
     if not (names and claimed.all()):
         raise InputError(f"State {claimed.argmin() if names else 0} belongs to no team.")
     if not (mass := math.fsum(entry.mass for entry in entries)):
         raise InputError("The start weights are all 0.")
     Index(
-        path, Outline(discount, range(len(claimed)), range(actions), names), entries, mass
+        path,
+        Outline(discount, range(len(claimed)), range(actions), [*names.values()]),
+        entries,
+        mass,
     ).write()
 
 

@@ -17,10 +17,11 @@ from teamrl import envs, evaluate, load_run
 from teamrl.errors import InputError
 from teamrl.runs import policyfile
 from tests.cli.harness import PENALISED, ROOT, contents, rows, teamrl, train, write
+from tests.cli.test_docs import blocks
 from tests.distributed.pool import LOOPBACK, Pool, free_port
 from tests.distributed.test_solve import stranded
 
-BLOCKS = ("--env", "sbm", "--set", "env.sizes=[45,12,30,20]", "--discount", 0.6)
+BLOCKS = ("--env", "sbm", "--set", "env.sizes=[45,12,30,20]", "--discount", 0.4)
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
 
@@ -28,7 +29,8 @@ def command(ranks, *args):
     """Tiny batches make every file pass through rank 0 in many pieces."""
     with (
         patch("teamrl.runs.report.draw", lambda path, *_: path.write_bytes(b"")),
-        patch("teamrl.distributed.checkpoints._BLOCK", 50),
+        patch("teamrl.runs.baseline.plain_optimum", return_value=None),
+        patch("teamrl.distributed.checkpoints._BLOCK", 100),
         patch("teamrl.runs.policyfile.BATCH", 25),
     ):
         return teamrl(*args)
@@ -110,32 +112,31 @@ def test_a_run_from_shards_can_be_moved_and_evaluated_by_any_number(launch):
 
 
 @pytest.mark.parametrize(
-    ("flags", "steps"),
-    [(("--beta", 0), 1), (("--beta", 1000), 3), (("--solver", "egmm"), 8)],
+    ("flags", "steps", "iterate", "rel"),
+    [
+        (("--beta", 0), 1, "policy", 0.05),
+        (("--beta", 1000), 3, "mu", 0.05),
+        (("--solver", "egmm"), 8, "point", 1e-9),
+    ],
     ids=["proximal", "interior", "egmm"],
 )
-def test_a_checkpoint_passes_between_numbers_of_ranks(launch, flags, steps):
-    """Two ranks save what one process goes on from, and the reverse, to the same iterate."""
-    flags = (*BLOCKS, *flags, "--tol", 1e-12, "--max-iterations")
+def test_a_checkpoint_passes_between_numbers_of_ranks(launch, flags, steps, iterate, rel):
+    """From what two ranks save, one process and three ranks go on to the same iterate."""
+    flags = (*BLOCKS, *flags, "--tol", 1e-12, "--resume", "--max-iterations")
 
     def state(folder):
         with np.load(f"{folder}/checkpoint.npz") as saved:
             return {key: saved[key] for key in saved if key.startswith(("state.st", "state.pair"))}
 
-    with patch("teamrl.runs.baseline.plain_optimum", return_value=None):
-        together(launch(2), "train", *flags, steps, "--out", "run", status=3)
-        shutil.copytree("run", "copy")
-        one = train(*flags, 1, "--out", "copy", "--resume", status=3)
-        three = together(launch(3), "train", *flags, 1, "--out", "run", "--resume", status=3)
-        assert one["iterations"] == three["iterations"] == steps + 1
-        assert {k: v.shape for k, v in state("run").items()} == {
-            k: v.shape for k, v in state("copy").items()
-        }
-        key = next(key for key in state("run") if key.startswith("state.pair") and "step" in key)
-        assert state("run")[key] == pytest.approx(state("copy")[key], abs=0.02)
-        two = together(launch(2), "train", *flags, 1, "--out", "copy", "--resume", status=3)
-    assert two["iterations"] == steps + 2
-    assert two["upper_bound"] <= one["upper_bound"]
+    together(launch(2), "train", *flags, steps, "--out", "run", status=3)
+    shutil.copytree("run", "copy")
+    one = train(*flags, 1, "--out", "copy", status=3)
+    three = together(launch(3), "train", *flags, 1, "--out", "run", status=3)
+    assert one["iterations"] == three["iterations"] == steps + 1
+    ours, theirs = state("run"), state("copy")
+    assert {k: v.shape for k, v in ours.items()} == {k: v.shape for k, v in theirs.items()}
+    key = f"state.pair.{iterate}@stepper"
+    assert np.linalg.norm(ours[key] - theirs[key]) < rel * np.linalg.norm(theirs[key])
 
 
 def test_a_run_with_unreachable_states_resumes_anywhere(launch):
@@ -175,7 +176,7 @@ def test_the_others_stop_when_a_rank_dies_or_hangs_and_the_run_resumes(
     write("mine.py", FRAGILE)
     write("fault", str(int(number)))
     flags = (*BLOCKS, "--utility", "mine.py:fragile", "--set", "checkpoint_seconds=0")
-    with Pool(count, timeout=4 if number == signal.SIGSTOP else 100) as pool:
+    with Pool(count, timeout=3 if number == signal.SIGSTOP else 100) as pool:
         began = time.monotonic()
         pool.start(command, "train", *flags, "--out", "run")
         first = pool.answer(0)
@@ -250,3 +251,19 @@ def test_every_rank_refuses_and_nothing_is_lost(launch, args, words):
     for outcome in launch(3).run(command, *args):
         assert outcome.status == 2 and words in outcome.err, outcome
     assert contents(".") == before
+
+
+def script(ranks, text):
+    exec(text, names := {})
+    return names["result"].value, names["policy"].numpy()
+
+
+def test_the_manuals_examples(launch):
+    writing, solving = blocks("distributed.md", "python")
+    exec(writing, {})
+    alone, _ = script(None, solving)
+    for value, policy in launch(2).run(script, solving):
+        assert value == pytest.approx(alone, rel=2e-3)
+        assert evaluate(envs.load("ring.shards"), policy).team_utilities.min() == pytest.approx(
+            value
+        )

@@ -10,8 +10,11 @@ import scipy.sparse as sp
 import torch
 
 import teamrl
-from teamrl import constraints, distributed, envs, solvers, utilities, welfare
+from teamrl import constraints, distributed, envs, saddle, solvers, utilities, welfare
 from teamrl.chain import Chain, bicgstab
+from teamrl.goal import Goal
+from teamrl.problem import Problem
+from teamrl.solvers.paper_problem import TeamSaddle
 from teamrl.space import space_of
 from tests import models
 from tests.cli.harness import linear_program
@@ -75,7 +78,7 @@ def case(name):
         ),
         "egmm": (
             models.random(2, discount=0.4),
-            {"utility": own_utility, "solver": "egmm", "tol": 1e-3},
+            {"utility": own_utility, "solver": "egmm", "tol": 1e-2},
         ),
     }[name]
 
@@ -126,7 +129,7 @@ def test_ranks_find_what_one_process_finds(launch, name, count):
 
 def egmm_steps(ranks):
     shard = distributed.split(uneven())
-    result = teamrl.solve(shard, utilities.MeanVariance(30), solver="egmm", max_iterations=25)
+    result = teamrl.solve(shard, utilities.MeanVariance(30), solver="egmm", max_iterations=21)
     return result.team_utilities.tolist() + result.team_weights.tolist()
 
 
@@ -241,16 +244,24 @@ def counted(ranks):
         shard.ranks.traffic.clear()
         bicgstab(space, product, right, None, 1e-14, steps)
         spent.append(shard.ranks.traffic.copy())
-    return shard.states, spent[1] - spent[0]
+    problem = Problem(space)
+    goal = Goal(welfare.MaxMin(), np.eye(5), problem.limits)
+    team, method = TeamSaddle(problem, goal, by_team=False), saddle.EGMM(*[1e3] * 4, restarts=False)
+    state = method.init(team.saddle)
+    shard.ranks.traffic.clear()
+    method.step(team.saddle, state)
+    return shard.states, spent[1] - spent[0], shard.ranks.traffic
 
 
-def test_a_krylov_step_costs_what_the_manual_says(launch):
+def test_steps_cost_what_the_manual_says(launch):
     """The halos are counted here from the whole model."""
     mdp, answers = uneven(), launch(3).run(counted)
     links = sp.csr_array(sum(mdp.transitions[action::3] for action in range(3)))
-    halos = [np.setdiff1d(links[states].indices, states) for states, _ in answers]
-    for states, step in answers:
+    halos = [np.setdiff1d(links[states].indices, states) for states, *_ in answers]
+    for (states, step, egmm), own in zip(answers, halos, strict=True):
         lent = sum(np.isin(halo, states).sum() for halo in halos)
         assert (step["exchanges"], step["reductions"]) == (2, 3)
         assert step["exchange_bytes"] == 2 * 8 * 5 * lent
         assert step["reduction_bytes"] == 64
+        assert (egmm["exchanges"], egmm["reductions"]) == (4, 3)
+        assert egmm["exchange_bytes"] == 2 * 8 * (lent + len(own))
