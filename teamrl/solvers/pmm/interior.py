@@ -51,7 +51,13 @@ class Interior:
         centre = (target / self._size - affine.mu * affine.slack) / at.mu
         final = system.corrected(centre, max(target, 0.1 * self._error))
         room = self._room(final)
-        self._take(final, min(1.0, (0.9 if self._careful else 0.995) * room))
+        length = min(1.0, (0.9 if self._careful else 0.995) * room)
+        expected = (1 - length) * self._missing
+        self._take(final, length)
+        if self._newton.affordable and not self._newton.direct:
+            # Where visits are very uneven, rough solves lose more flow than the steps mend.
+            leak = space.dot((self._missing - expected).abs(), self._at.values.abs())
+            self._newton.direct = leak > 3 * self._gap and self._progress.slow(3)
         self._steps += 1
         self._progress.note(self._error)
         near = self._gap <= 2 * self._certificate.tol * self._scale

@@ -13,6 +13,9 @@ class Progress:
     def note(self, error: float) -> None:
         self.recent = [*self.recent[-self.window :], min([*self.recent[-1:], error])]
 
+    def slow(self, steps: int) -> bool:
+        return len(self.recent) > steps and not self.recent[-1] < self.recent[-1 - steps] / 3
+
     def require(self) -> None:
-        if len(self.recent) > self.window and not self.recent[-1] < self.recent[0] / 3:
+        if self.slow(self.window):
             raise Stalled
