@@ -56,8 +56,12 @@ def _launch(job: ours.Job, count: int) -> list[Any]:
         ThreadPoolExecutor(count) as threads,
     ):
         words = [*line.split(), "--out", f"{folder}/run"]
-        ranks = (isolated(_rank, words, {"RANK": str(rank)}) for rank in range(count))
-        return [answers[0] for answers in threads.map(list, ranks)]
+
+        def answer(rank: int) -> Any:
+            (only,) = isolated(_rank, words, {"RANK": str(rank)})
+            return only
+
+        return list(threads.map(answer, range(count)))
 
 
 def _setting(count: int, span: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from scripts.bench import ladder, main, peers, race, records, scale, tables, targets, workers
+from scripts.bench import ladder, main, peers, race, ranks, records, scale, tables, targets, workers
 from scripts.bench.instances import Instance, beta_value
 from scripts.bench.program import Program
 from scripts.bench.records import Run
@@ -164,3 +164,16 @@ def test_bad_options_are_named(tmp_path, words, message):
     done = CliRunner().invoke(main.main, [*words, "--out", str(tmp_path)])
     assert done.exit_code == 2
     assert message in done.output
+
+
+def test_the_ranks_section_judges_time_and_memory_apart():
+    measured = [("1 rank", 40, 50, 3000), ("2 ranks", 25, 40, 1900)]
+    runs = [
+        Run(setting=f"{who}, {span}", seconds=seconds, peak_mb=peak, states=10**6, teams=4)
+        for who, solve, command, peak in measured
+        for span, seconds in (("solve", solve), ("command", command))
+    ]
+    solve, command, memory = ranks.SECTION.render(runs).splitlines()[2:]
+    assert "1.60×" in solve and solve.endswith("| met |")
+    assert "1.25×" in command and "missed" in command
+    assert "63%" in memory and "missed" in memory
