@@ -2,11 +2,10 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from teamrl import arrays, solvers
 from teamrl.certificate import GAP_FLOOR, relative_gap, unevaluated
@@ -22,7 +21,7 @@ from teamrl.result import Callback, Record, Result
 from teamrl.space import space_of
 from teamrl.stages import Conclusion, pursue
 from teamrl.status import Status
-from teamrl.utilities.functions import Functions
+from teamrl.utilities.functions import Functions, autograd_allowed
 from teamrl.welfare import Leximin, MaxMin, Welfare
 
 ADVICE = {
@@ -60,8 +59,13 @@ def solve(
     """
     began = time.perf_counter()
     welfare = MaxMin() if welfare is None else welfare
-    constraints = [constraints] if isinstance(constraints, Budget | Floor) else list(constraints)
+    listed = isinstance(constraints, Iterable) or constraints is None
+    constraints = list(constraints or ()) if listed else [constraints]  # type: ignore[list-item]
     _check_arguments(welfare, tol, max_iterations, time_limit)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function of one record, not {callback!r:.60}.")
+    if checkpoints is not None and not isinstance(checkpoints, Store):
+        raise InputError("checkpoints must be an object with load(), due() and save(arrays).")
     method = solvers.named(solver)
     method.accept(welfare, constraints)
     ranks = ranks_of(require_model(mdp))
@@ -73,8 +77,7 @@ def solve(
         if any(other != settings for other in ranks.everyone(settings)):
             raise InputError("The ranks were given different arguments for solve.")
         callback = _on_all(ranks, callback)
-    # Autograd is used only inside users' functions, and must work there whatever the caller set.
-    with torch.inference_mode(False), torch.enable_grad(), ranks.stoppable():
+    with autograd_allowed(), ranks.stoppable():
         space = space_of(mdp, device)
         problem = Problem(space, utility, shared, constraints)
         welfare._check(space.n_teams, problem.size)
@@ -95,7 +98,11 @@ def solve(
             shares=None if earlier is None else earlier.team_weights.cpu().numpy(),
             warm=given is not None,
         )
-        return _result(driver, pursue(driver, welfare, tol), tol)
+        end = pursue(driver, welfare, tol)
+        try:
+            return _result(driver, end, tol)
+        except KeyboardInterrupt:  # the work is done, and is not to be lost
+            return _result(driver, end, tol)
 
 
 def check_distributed(solver: str, shared: Any) -> None:
@@ -133,7 +140,8 @@ def _check_arguments(welfare: Any, tol: Any, max_iterations: Any, time_limit: An
         raise InputError(f"tol is a relative gap and must lie between 0 and 1, but is {tol}.")
     if max_iterations is not None and arrays.real(max_iterations, "max_iterations") < 1:
         raise InputError(f"max_iterations must be at least 1, but is {max_iterations}.")
-    if time_limit not in (None, math.inf) and arrays.real(time_limit, "time_limit") < 0:
+    endless = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
+    if not endless and arrays.real(time_limit, "time_limit") < 0:
         raise InputError(f"time_limit is in seconds and must not be negative: {time_limit}.")
 
 
@@ -144,9 +152,19 @@ def _result(driver: Driver, end: Conclusion, tol: float) -> Result:
     feasible = violation <= tol and end.status != Status.INFEASIBLE
     value = end.goal.value(values) if feasible else -math.inf
     gap = relative_gap(value, end.upper, problem.size)
-    status, message = end.status, end.message or ADVICE[end.status]
+    status, message = end.status, end.message
+    # The figures have the last word on `optimal`, whatever the stages made of them.
+    if status == Status.OPTIMAL and not gap <= tol:
+        status = Status.ITERATION_LIMIT
+    elif (
+        status == Status.ITERATION_LIMIT
+        and gap <= tol
+        and not isinstance(end.goal.welfare, Leximin)
+    ):
+        status, message = Status.OPTIMAL, ""
+    message = message or ADVICE[status]
     own = isinstance(problem.utility, Functions) or problem.shared is not None
-    if gap < -max(tol, 1e-9) and not problem.constraint_names:
+    if gap < -max(tol, 1e-9) and violation == 0:
         raise InputError(
             f"The objective is not concave: a policy achieves {value:.9g}, above the bound of "
             f"{end.upper:.9g} that its tangents give."
@@ -176,9 +194,21 @@ def _result(driver: Driver, end: Conclusion, tol: float) -> Result:
         constraints=problem.constraint_names,
         levels=end.levels,
         history=driver.history,
-        notices=space.mdp.notices + _bottleneck(problem, end, values),
+        notices=space.mdp.notices
+        + _bottleneck(problem, end, values)
+        + _coarse(status, value, end.upper, tol),
         ranks=space.ranks.count,
     )
+
+
+def _coarse(status: Status, value: float, upper: float, tol: float) -> list[str]:
+    """Say so when the gap closed only because it is measured against the largest reward."""
+    if status != Status.OPTIMAL or value == 0 or upper - value <= tol * max(abs(value), abs(upper)):
+        return []
+    return [
+        f"The value is tiny beside the largest reward, so it is proven only to within "
+        f"{upper - value:.2g}. To forbid an action, make it unavailable instead of penalising it."
+    ]
 
 
 def _bottleneck(problem: Problem, end: Conclusion, values: np.ndarray) -> list[str]:
@@ -187,6 +217,8 @@ def _bottleneck(problem: Problem, end: Conclusion, values: np.ndarray) -> list[s
     if not isinstance(welfare, MaxMin) or isinstance(welfare, Leximin) or space.n_teams == 1:
         return []
     utilities, shares = values[: space.n_teams], end.prices.shares
+    if not np.isfinite(utilities).all():
+        return []
     # A rank that no policy reaches keeps one state in its space, which does not count.
     reached = space.member * float(np.any(getattr(space.mdp, "reached", True)))
     unreached = space.total(space.team_sums(reached)).cpu().numpy() == 0

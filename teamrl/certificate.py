@@ -106,7 +106,8 @@ class Certificate:
         """What the best policy earns, less its error; −inf if it breaks a limit."""
         if self.violation > self.tol:
             return -math.inf
-        return self.goal.value(self.best.values) - self.best.error * float(self.prices.weights.sum())
+        error = self.best.error * float(self.prices.weights.sum())
+        return self.goal.value(self.best.values) - error
 
     @property
     def gap(self) -> float:

@@ -20,8 +20,9 @@ EXACT = 1e-14  # the relative residual of a solve to full accuracy
 EPSILON = 2.0**-52
 
 
-def product_work(entries: float, columns: int) -> float:
-    """The cost of a sparse product in entries: further columns are cheap, and a call is not."""
+def product_work(space: Space, columns: int) -> float:
+    """The cost of a product with a chain, in entries: more columns are cheap, and a call is not."""
+    entries = space.host_transitions.nnz * space.n_states / space.n_pairs
     return entries * (columns + 1.5) / 2.5 + 3e4
 
 
@@ -64,7 +65,7 @@ class Chain:
             guess = None if guess is None else guess[:, 0]
             return self._solve(b[:, 0], guess, accuracy, transposed)[:, None]
         product = self._transposed_product if transposed else self._product
-        work = product_work(space.host_transitions.nnz * space.n_states / space.n_pairs, b[0].numel())
+        work = product_work(space, b[0].numel())
 
         def apply(x: Tensor) -> Tensor:
             self.work += work

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import astuple, dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from teamrl.status import Status
 Arrays = dict[str, np.ndarray]
 
 
+@runtime_checkable
 class Store(Protocol):
     def load(self) -> Arrays | None:
         """What was last saved, or None to start afresh."""

@@ -39,6 +39,7 @@ class Driver:
     def __post_init__(self) -> None:
         self.iterations, self.history = 0, list[Record]()
         self._verdicts, self._replay = list[Verdict](), list[Verdict]()
+        self._interrupted = False
         self._resumed: checkpoint.Snapshot | None = None
         arrays = None if self.checkpoints is None else self.checkpoints.load()
         if arrays is not None:
@@ -67,9 +68,13 @@ class Driver:
         else:
             certificate = Certificate(self.problem, goal, tol, self.outcome)
             quiet = not self.progress or self.problem.space.ranks.index > 0
-            with _Bar(name, tol, quiet) as bar:
-                verdict = self._run(name, certificate, enough, bar)
-            self.outcome, self.warm, self.shares = certificate.best, False, None
+            try:
+                with _Bar(name, tol, quiet) as bar:
+                    verdict = self._run(name, certificate, enough, bar)
+            finally:
+                # What was saved belongs to this stage alone, even if the stage had no need of it.
+                self.outcome, self._resumed = certificate.best, None
+            self.warm, self.shares = False, None
         self._verdicts.append(verdict)
         return verdict
 
@@ -89,7 +94,8 @@ class Driver:
                 certificate.settle()
             if not done():
                 stepper = self._start(certificate)
-                status = self._limit(0) if self.iterations > self._origin[0] else None
+                begun = self._interrupted or self.iterations > self._origin[0]
+                status = self._limit(0) if begun else None
             while stepper is not None and status is None:
                 worth_a_check = stepper.step()
                 self.iterations += 1
@@ -103,7 +109,7 @@ class Driver:
                 if status is None and self.checkpoints and self._agree(self.checkpoints.due()):
                     self._save(certificate, stepper)
         except KeyboardInterrupt:
-            status = Status.INTERRUPTED
+            status, self._interrupted = Status.INTERRUPTED, True
         except Stalled as reason:
             status, message = Status.ITERATION_LIMIT, str(reason)
         except Diverged as reason:
@@ -130,6 +136,8 @@ class Driver:
 
     def _limit(self, in_stage: int) -> Status | None:
         iterations, seconds = self._origin
+        if self._interrupted:  # in an earlier stage, which turned out to be finished
+            return Status.INTERRUPTED
         if self.max_iterations is None:
             if in_stage >= self.solver.default_iterations:
                 return Status.ITERATION_LIMIT
@@ -146,13 +154,9 @@ class Driver:
 
     def _record(self, name: str, certificate: Certificate, bar: "_Bar") -> None:
         value, gap = certificate.value, max(certificate.gap, 0.0)
-        record = Record(
-            self.iterations, self.seconds, value, max(certificate.upper, value), gap, name
-        )
-        if self.history and (self.history[-1].iteration, self.history[-1].stage) == (
-            self.iterations,
-            name,
-        ):
+        upper, last = max(certificate.upper, value), self.history[-1:]
+        record = Record(self.iterations, self.seconds, value, upper, gap, name)
+        if last and last[0].iteration == record.iteration and last[0].stage == name:
             self.history.pop()
         self.history.append(record)
         bar.show(record)

@@ -135,7 +135,7 @@ class Goal:
     ) -> tuple[Prices, np.ndarray]:
         """The best prices, if weights y bring about outcomes + response @ (y − anchor).
 
-        They minimise y·outcomes + offset + ½ (y − anchor)ᵀ response (y − anchor), to within `slack`.
+        They minimise y·outcomes + offset + ½ (y − anchor)ᵀ response (y − anchor), within `slack`.
         Beside them comes y − anchor, with digits that y cannot hold but a large response feels.
         """
         if self.fixed:

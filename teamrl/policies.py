@@ -14,6 +14,7 @@ from teamrl.ranks import ranks_of
 from teamrl.result import Evaluation
 from teamrl.space import Space, space_of
 from teamrl.sparse import tensor
+from teamrl.utilities.functions import autograd_allowed
 
 
 def recover_policy(mu: Any, available: Any = None) -> Tensor:
@@ -31,13 +32,15 @@ def recover_policy(mu: Any, available: Any = None) -> Tensor:
         raise InputError(f"available must have shape {table.shape} and an action in every state.")
     table = table.clip(0) * mask
     table = np.where(table.any(1, keepdims=True), table, mask)
+    table /= table.max(1, keepdims=True)
     return tensor(table / table.sum(1, keepdims=True), mu.device if torch.is_tensor(mu) else "cpu")
 
 
 def evaluate(mdp: TeamMDP, policy: Any, utility: Any = None, *, device: Any = "cpu") -> Evaluation:
     """The occupancy of an (S, A) policy, or of one action index a state, and its utilities."""
-    space = space_of(require_model(mdp), device)
-    outcome = certificate.evaluate(Problem(space, utility), flat_policy(space, policy))
+    with autograd_allowed():
+        space = space_of(require_model(mdp), device)
+        outcome = certificate.evaluate(Problem(space, utility), flat_policy(space, policy))
     occupancy = space.table(space.pairs.spread(outcome.visits) * outcome.policy)
     return Evaluation(occupancy, space.tensor(outcome.values))
 

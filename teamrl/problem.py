@@ -16,7 +16,7 @@ from teamrl.ranks import ranks_of
 from teamrl.space import Space
 from teamrl.utilities.checking import bind, bind_shared, examine
 
-LIMIT_FLOOR = 1e-4  # a limit of 0 is met relative to this share of the most that can be spent
+ZERO_LIMIT = 1e-4  # a limit of 0 is met relative to this share of a typical total
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,11 @@ class Problem:
         self.shared = None if shared is None else bind_shared(space, shared)
         self.linear = self.utility.linear and self.shared is None
         self.size = space.reward_size or space.horizon  # the scale of a utility
+        if not 1e-100 < self.size < 1e100:
+            raise InputError(
+                f"The largest reward, {self.size / space.horizon:.3g} in size, would overflow or "
+                "vanish in products. Rescale the rewards to between 1e-90 and 1e90."
+            )
         self._first_budget = space.n_teams + (shared is not None)
         budgets = sum(isinstance(constraint, Budget) for constraint in constraints)
         self.count = self._first_budget + budgets
@@ -116,6 +121,7 @@ class Problem:
             if str(constraint.team) not in names:
                 raise unknown("team", constraint.team, names)
             row[names.index(str(constraint.team))], bound, unit = 1, constraint.at_least, 1.0
+            cost = self.space.rewards
             name = f"floor on team {constraint.team} ({bound:g})"
         elif isinstance(constraint, Budget):
             number = self._costs.shape[1]
@@ -128,9 +134,17 @@ class Problem:
             row[self._first_budget + number], bound = 1, -unit * constraint.limit
         else:
             raise InputError(f"A constraint must be a Budget or a Floor, not {constraint!r:.60}.")
-        self.limits = self.limits.plus(row, bound, max(abs(bound), LIMIT_FLOOR * self.size))
+        self.limits = self.limits.plus(
+            row, bound, abs(bound) or ZERO_LIMIT * unit * self._typical(cost)
+        )
         self.constraint_names.append(name)
         return unit
+
+    def _typical(self, amounts: Tensor) -> float:
+        """The total at the geometric mean of the amounts, which one huge penalty hardly moves."""
+        logs = amounts[amounts != 0].abs().log()
+        total, count = self.space.total(torch.stack([logs.sum(), logs.new_tensor(len(logs))]))
+        return self.space.horizon * float((total / count.clamp_min(1)).exp())
 
     def _cost(self, budget: Budget, name: str) -> Tensor:
         ranks, shape = ranks_of(self.space.mdp), self.space.mdp.rewards.shape

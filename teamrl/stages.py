@@ -34,20 +34,23 @@ def pursue(driver: Driver, welfare: Welfare, tol: float) -> Conclusion:
     if problem.shared is not None:
         base[len(teams)] = 1
     goal = Goal(welfare, teams, problem.limits, base)
-    stopped = _meet_limits(driver, goal, tol) or _make_positive(driver, goal, tol)
-    if stopped is not None:
-        return stopped
-    if isinstance(welfare, Leximin) and len(teams) > 1:
-        return _leximin(driver, goal, tol)
-    verdict = driver.stage("solve", goal, tol)
+    try:
+        stopped = _meet_limits(driver, goal, tol) or _make_positive(driver, goal, tol)
+        if stopped is not None:
+            return stopped
+        if isinstance(welfare, Leximin) and len(teams) > 1:
+            return _leximin(driver, goal, tol)
+        verdict = driver.stage("solve", goal, tol)
+    except KeyboardInterrupt:  # between two stages
+        return _unfinished(driver, goal, Status.INTERRUPTED)
     return Conclusion(goal, verdict.status, verdict.message, verdict.upper, verdict.prices)
 
 
-def _unfinished(driver: Driver, goal: Goal, verdict: Verdict) -> Conclusion:
-    """The run stopped before it came to its goal, which still gets a bound."""
+def _unfinished(driver: Driver, goal: Goal, status: Status, message: str = "") -> Conclusion:
+    """The run stopped short of its goal, which still gets a bound."""
     certificate = Certificate(driver.problem, goal, 0.0, driver.outcome)
     certificate.conclude()
-    return Conclusion(goal, verdict.status, verdict.message, certificate.upper, certificate.prices)
+    return Conclusion(goal, status, message, certificate.upper, certificate.prices)
 
 
 def _meet_limits(driver: Driver, goal: Goal, tol: float) -> Conclusion | None:
@@ -66,7 +69,7 @@ def _meet_limits(driver: Driver, goal: Goal, tol: float) -> Conclusion | None:
     if feasible(verdict.values):
         return None
     if verdict.upper >= 0:
-        return _unfinished(driver, goal, verdict)
+        return _unfinished(driver, goal, verdict.status, verdict.message)
     shadow = verdict.prices.shares * factors
     names = zip(problem.constraint_names, shadow, strict=True)
     faults = [name for name, price in names if price > 1e-7 * shadow.max()]
@@ -83,19 +86,18 @@ def _make_positive(driver: Driver, goal: Goal, tol: float) -> Conclusion | None:
     """Find a policy under which every utility is positive, or prove that there is none."""
     if not goal.welfare.positive:
         return None
-    least = 1e-12 * driver.problem.size
     worst = Goal(MaxMin(), goal.rows, goal.limits)
-    verdict = driver.stage("positivity", worst, tol, lambda c: c.value > least)
+    verdict = driver.stage("positivity", worst, tol, lambda c: c.value > 0)
     if verdict.status != Status.OPTIMAL:
-        return _unfinished(driver, goal, verdict)
-    if verdict.upper > least and worst.value(verdict.values) > 0:
+        return _unfinished(driver, goal, verdict.status, verdict.message)
+    if worst.value(verdict.values) > 0:
         return None
     shares, names = verdict.prices.shares, driver.problem.space.mdp.team_names
     poor = [repr(names[i]) for i in np.flatnonzero(shares > BLOCKING * shares.max())]
     raise InputError(
         f"{goal.welfare!r} needs every team's utility to be positive, and no policy achieves that: "
         f"{'team' if len(poor) == 1 else 'the worst-off of teams'} {', '.join(poor)} can get at "
-        f"most {verdict.upper if verdict.upper < -least else 0:.6g}. Shift the rewards up, make "
+        f"most {verdict.upper:.6g}. Shift the rewards up, make "
         "every team reachable, or use Leximin, MaxMin or Gini, which allow any sign."
     )
 

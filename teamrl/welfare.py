@@ -33,7 +33,7 @@ class Welfare:
     # replace autograd by closed forms.
 
     def _value(self, u: np.ndarray) -> float:
-        return float(self(torch.from_numpy(u)))
+        return float(self(torch.from_numpy(u)).detach())
 
     def _slope(self, u: np.ndarray) -> np.ndarray:
         return torch.autograd.functional.jacobian(self, torch.from_numpy(u)).numpy().reshape(-1)
@@ -161,6 +161,8 @@ class AlphaFair(Welfare):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", arrays.non_negative(self.alpha, "AlphaFair's alpha"))
+        if self.alpha > 1e4:
+            raise InputError(f"AlphaFair's alpha is {self.alpha:g}; above 10,000, use MaxMin.")
 
     @property
     def positive(self) -> bool:  # type: ignore[override]

@@ -115,9 +115,12 @@ def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, 
     problem = cp.Problem(cp.Maximize(goal), rules + priced)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for tol in (1e-12, 1e-11, 1e-10, 1e-9, 1e-8):
+        # It goes as far as it can, and "inaccurate" then still means within `enough`.
+        for tol, enough in ((1e-12, 1e-9), (1e-10, 1e-8), (2e-9, 1e-8), (1e-8, 1e-8)):
+            settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+            settings |= {f"reduced_{name}": enough for name in settings}
             with contextlib.suppress(cp.SolverError):
-                problem.solve("CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
-            if problem.status in ("optimal", "infeasible"):
+                problem.solve("CLARABEL", **settings)
+            if problem.status in ("optimal", "optimal_inaccurate", "infeasible"):
                 break
     return (problem.value, [float(rule.dual_value) for rule in priced]) if duals else problem.value

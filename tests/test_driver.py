@@ -113,3 +113,39 @@ def test_no_tensor_is_made_on_the_default_device(name):
         result = teamrl.solve(**RUNS[name], device="cpu")
     assert result.status == "optimal"
     assert result.policy.device.type == "cpu"
+
+
+STAGED = {
+    "mdp": models.random(6, 12, low=-1.5),
+    "welfare": Nash(),
+    "constraints": [Budget(np.random.default_rng(1).random((12, 3)), 5.0)],
+}
+
+
+def test_ctrl_c_at_any_check_of_any_stage_stops_the_run_and_resumes_soundly():
+    whole = teamrl.solve(**STAGED)
+    assert {row.stage for row in whole.history} == {"feasibility", "positivity", "solve"}
+    for row in whole.history[:-1]:
+
+        def interrupt(record, at=row.iteration):
+            if record.iteration == at:
+                raise KeyboardInterrupt
+
+        store = Memory()
+        stopped = teamrl.solve(**STAGED, callback=interrupt, checkpoints=store)
+        assert stopped.iterations == row.iteration
+        early = teamrl.solve(**STAGED, checkpoints=Memory(store.saved[-1]), max_iterations=1)
+        assert min(stopped.upper_bound, early.upper_bound) >= whole.value * (1 - 1e-6)
+        resumed = teamrl.solve(**STAGED, checkpoints=Memory(store.saved[-1]))
+        assert resumed.status == "optimal"
+        assert resumed.value == pytest.approx(whole.value, rel=2e-6)
+
+
+def test_ctrl_c_between_stages_loses_nothing(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("teamrl.stages._restate", interrupt)
+    result = teamrl.solve(**RUNS["levels"])
+    assert result.status == "interrupted"
+    assert result.value == pytest.approx(oracle.highs_max_min(RUNS["levels"]["mdp"]), rel=1e-6)

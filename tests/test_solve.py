@@ -7,7 +7,9 @@ import torch
 
 import teamrl
 from teamrl import envs
+from teamrl.constraints import Budget, Floor
 from teamrl.utilities import MeanVariance
+from teamrl.welfare import Nash
 from tests import models, oracle
 
 SHAPES = [(40, 1, 0.9), (64, 4, 0.5), (100, 4, 0.9), (144, 40, 0.9), (100, 3, 0.99), (81, 9, 0.999)]
@@ -122,6 +124,8 @@ def test_degenerate_models_are_solved(name, beta):
     assert result.status == "optimal"
     if name == "no rewards":
         assert result.value == result.upper_bound == 0
+    elif name == "a team with no rewards":
+        assert_sound(mdp, result, 0.0, beta)
     else:
         assert_sound(mdp, result, oracle.clarabel(mdp, MeanVariance(beta)), beta, slack=1e-7)
 
@@ -164,6 +168,10 @@ def test_a_team_that_fixes_the_max_min_alone_is_pointed_out():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
+        ({"callback": 3}, "callback"),
+        ({"checkpoints": "folder"}, "load"),
+        ({"time_limit": np.array([1, 2])}, "finite number"),
+        ({"utility": {"7": None}}, "Unknown team '7'"),
         ({"solver": "pmn"}, "Did you mean 'pmm'"),
         ({"tol": 0}, "between 0 and 1"),
         ({"tol": float("nan")}, "finite number"),
@@ -180,3 +188,29 @@ def test_a_team_that_fixes_the_max_min_alone_is_pointed_out():
 def test_bad_arguments_name_their_cause(arguments, cause):
     with pytest.raises(teamrl.InputError, match=cause):
         teamrl.solve(BASE, **arguments)
+
+
+def penalised(size):
+    rewards = BASE.rewards.copy()
+    rewards[0, 0] = -size
+    return rebuilt(BASE, rewards)
+
+
+def test_a_huge_penalty_that_coarsens_the_proof_is_pointed_out():
+    result = teamrl.solve(penalised(1e12))
+    coarse = result.upper_bound - result.value > 1e-6 * abs(result.upper_bound)
+    assert (result.status, coarse) == ("optimal", True)
+    assert "proven only to within" in str(result)
+
+
+def test_a_huge_penalty_loosens_no_constraint_and_hides_no_positive_policy():
+    assert teamrl.solve(penalised(1e12), constraints=[Floor(0, 100)]).status != "optimal"
+    cost = np.ones((30, 3))
+    cost[0, 0] = 1e12
+    assert teamrl.solve(BASE, constraints=[Budget(cost, 9)]).value == -np.inf
+    assert teamrl.solve(penalised(1e12), welfare=Nash()).value > 0
+
+
+def test_rewards_that_would_overflow_are_refused():
+    with pytest.raises(teamrl.InputError, match="Rescale"):
+        teamrl.solve(rebuilt(BASE, 1e200 * BASE.rewards))

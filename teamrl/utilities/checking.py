@@ -11,7 +11,7 @@ from teamrl.errors import InputError, unknown
 from teamrl.model import TeamMDP
 from teamrl.space import Space, space_of
 from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_target, for_team
-from teamrl.utilities.functions import Functions
+from teamrl.utilities.functions import Functions, autograd_allowed
 
 
 def check(utility: Any, mdp: TeamMDP, *, shared: bool = False) -> None:
@@ -20,18 +20,19 @@ def check(utility: Any, mdp: TeamMDP, *, shared: bool = False) -> None:
     It must return a float64 scalar that autograd can differentiate and that is never NaN, and lie
     below its tangents at a sample of occupancies. A sample can refute concavity but not prove it.
     """
-    space = space_of(mdp)
-    examine(bind_shared(space, utility) if shared else bind(space, utility))
+    with autograd_allowed():
+        space = space_of(mdp)
+        examine(bind_shared(space, utility) if shared else bind(space, utility))
 
 
 def bind(space: Space, utility: Any) -> BuiltIn | Functions:
     """One utility for all teams, a list with one for each, or a mapping from team names."""
     names = space.mdp.team_names
     if isinstance(utility, Mapping):
-        for name in utility:
-            if name not in names:
-                raise unknown("team", name, names)
-        utility = [utility.get(name, Linear()) for name in names]
+        given, known = {str(name): f for name, f in utility.items()}, [str(name) for name in names]
+        for name in given.keys() - known:
+            raise unknown("team", name, known)
+        utility = [given.get(name) for name in known]
     each = list(utility) if isinstance(utility, list | tuple) else [utility] * len(names)
     if len(each) != len(names):
         raise InputError(f"There are {len(each)} utilities for {len(names)} teams; give one each.")
@@ -75,12 +76,15 @@ def examine(bound: BuiltIn | Functions) -> None:
         (0.9 * mu + 0.1 * even) * k for mu, k in zip(others, (1, 0.4, 2), strict=True)
     ]
     tangents = [(mu, *bound.tangent(mu)) for mu in inner]
+    values = bound.values(even.clamp_min(1e-100))  # with true zeros on the pairs left out
     with agreed():
-        _compare(bound, tangents)
+        _compare(bound, values, tangents)
 
 
-def _compare(bound: Functions, tangents: list[tuple[Tensor, Tensor, Tensor]]) -> None:
-    _, values, slope = tangents[0]
+def _compare(
+    bound: Functions, values: Tensor, tangents: list[tuple[Tensor, Tensor, Tensor]]
+) -> None:
+    slope = tangents[0][2]
     if (values == -torch.inf).any() or slope.isnan().any():
         space = bound.space
         broken = space.team_sums(space.pairs.sum(slope))[: len(values)].isnan() | values.isinf()

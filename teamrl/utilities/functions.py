@@ -1,7 +1,8 @@
 """Users' own utilities: plain torch functions, differentiated by autograd."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -27,6 +28,13 @@ class Team:
     name: Any
     states: Tensor
     mask: Tensor
+
+
+@contextmanager
+def autograd_allowed() -> Iterator[None]:
+    """Users' functions need autograd whatever the caller has turned off."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
 
 
 class Functions:
@@ -106,7 +114,20 @@ class Functions:
             # Other ranks' teams may be curved, and all ranks must take the same kind of step.
             alone = self.space.ranks.count == 1
             return Curvature() if alone else probe(torch.zeros_like, self.space.pairs)
-        return probe(partial(self._bend, buffer, gradient), self.space.pairs)
+        try:
+            return probe(partial(self._bend, buffer, gradient), self.space.pairs)
+        except RuntimeError:  # torch has no second derivative of some operations
+            return probe(
+                partial(self._difference, mu, weights, gradient.detach()), self.space.pairs
+            )
+
+    def _difference(self, mu: Tensor, weights: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
+        columns = []
+        for direction in x.T:
+            step = 1e-7 * mu.max() / direction.abs().max().clamp_min(TINY**0.5)
+            moved = self._differentiate(mu + step * direction, weights)[2].detach()
+            columns.append((gradient - moved).view(-1)[self._slot] / step)
+        return torch.stack(columns, 1)
 
     def _bend(self, buffer: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
         directions = x.new_zeros(x.shape[1], buffer.numel()).index_copy_(1, self._slot, -x.T)
@@ -134,10 +155,12 @@ class Functions:
             total = values.sum() if weights is None else values @ weights
             gradient = None
             if total.requires_grad:
-                twice = weights is not None
-                gradient = torch.autograd.grad(total, buffer, None, None, twice, allow_unused=True)[
-                    0
-                ]
+                try:
+                    (gradient,) = torch.autograd.grad(
+                        total, buffer, create_graph=weights is not None, allow_unused=True
+                    )
+                except RuntimeError as error:
+                    raise InputError(f"Autograd cannot differentiate a utility: {error}") from error
         return values, buffer, torch.zeros_like(buffer) if gradient is None else gradient
 
     def _buffer(self, mu: Tensor, least: float = 0.0) -> Tensor:
@@ -181,7 +204,8 @@ class Functions:
         if table.requires_grad and not value.requires_grad:
             raise InputError(
                 f"{label} is cut off from autograd: its value, {value.item():.9g}, has no gradient "
-                "with respect to mu. Avoid .item(), .detach(), NumPy and torch.tensor(...)."
+                "with respect to mu. Avoid .item(), .detach(), NumPy and torch.tensor(...). "
+                "For a constant c, write 0 * mu.sum() + c."
             )
         return value.reshape(())
 

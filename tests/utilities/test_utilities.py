@@ -131,7 +131,11 @@ def test_a_utility_can_ask_for_its_team():
 def test_solving_works_where_the_caller_has_turned_autograd_off():
     utility = as_function(MeanVariance(9.0))
     with torch.inference_mode():
-        assert teamrl.solve(MDP, utility).status == "optimal"
+        result = teamrl.solve(MDP, utility)
+        utilities.check(utility, MDP)
+        again = teamrl.evaluate(MDP, result.policy, utility)
+    assert result.status == "optimal"
+    torch.testing.assert_close(again.team_utilities, result.team_utilities)
 
 
 @pytest.mark.parametrize(
@@ -148,6 +152,7 @@ def test_solving_works_where_the_caller_has_turned_autograd_off():
         (lambda mu, r: (mu * r).sum() - (mu.detach() ** 2).sum(), "not concave"),
         (lambda mu, r: (mu * r).max(), "not concave"),
         (lambda mu, r: (mu * r.mul_(2)).sum(), "in place"),
+        (lambda mu, r: mu.exp().mul_(-1).sum(), "Autograd cannot differentiate"),
         (lambda mu: mu.sum(), "raised TypeError"),
     ],
 )
@@ -169,3 +174,20 @@ def test_a_function_that_the_proof_cannot_rest_on_is_refused(function, cause):
 def test_bad_parameters_are_refused(make, cause):
     with pytest.raises(teamrl.InputError, match=cause):
         teamrl.solve(MDP, make())
+
+
+def test_a_utility_with_no_second_derivative_in_torch_is_still_solved():
+    def near(mu, reward):
+        return (mu * reward).sum() - torch.cdist(mu, reward / 5, p=3).diagonal().pow(3).sum()
+
+    def same(mu, reward):
+        return (mu * reward).sum() - (mu - reward / 5).abs().pow(3).sum()
+
+    result = teamrl.solve(MDP, near)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(teamrl.solve(MDP, same).value, rel=2e-6)
+
+
+def test_a_utility_that_is_minus_infinity_for_every_policy_is_refused():
+    with pytest.raises(teamrl.InputError, match="mask of available"):
+        teamrl.solve(models.masked(0), lambda mu, reward: mu.log().sum())

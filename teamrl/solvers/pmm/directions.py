@@ -79,9 +79,7 @@ class Directions:
         final = self._reprice(
             first.mu + move[:, 0], first.values + shift[:, 0], first.prices, centre
         )
-        if not len(self._goal.limits.bounds):
-            return final
-        # The limits' multipliers can travel far, and rounding in the response with them.
+        # Weights travel far where the dual is flat, and the response's errors with them.
         return self._reprice(final.mu, final.values, final.prices, centre)
 
     def _reprice(

@@ -30,8 +30,7 @@ class Interior:
         self._problem, self._goal = start.certificate.problem, start.certificate.goal
         self._space = space = self._problem.space
         self._size = space.total(space.tensor(space.n_pairs)).item()
-        self._newton = Newton(space, self._problem.count)
-        self._newton.direct |= careful and self._newton.affordable
+        self._newton = Newton(space, self._problem.count, careful)
         self._progress = Progress(30 if careful else 15)
         self._steps = 0
         self._begin()
@@ -49,7 +48,7 @@ class Interior:
         target = max(self._gap * (left / self._gap) ** 3, 0.02 * (self._error - self._gap))
         target = min(max(target, self._gap * (0.2 if self._careful else 1e-3)), self._gap)
         centre = (target / self._size - affine.mu * affine.slack) / at.mu
-        final = system.corrected(centre, max(target, 0.1 * self._error))
+        final = system.corrected(centre, max(0.1 * target, 0.02 * self._error))
         room = self._room(final)
         length = min(1.0, (0.9 if self._careful else 0.995) * room)
         expected = (1 - length) * self._missing
@@ -85,7 +84,7 @@ class Interior:
     def _system(self) -> Directions:
         at, y = self._at, self._at.prices.weights
         # A team with no weight would have no curvature, and its utility could fall unseen.
-        spare = 0.1 * min(self._gap / self._problem.size / y.mean(), 1) * y.mean()
+        spare = 0.1 * min(self._error / self._problem.size / y.mean(), 1) * y.mean()
         curvature = self._problem.curvature(at.mu, y + spare)
         barrier = at.slack / at.mu
         # Rounding in V moves μ by μ/z times as much, and that flow is worth V again.

@@ -41,14 +41,16 @@ class System:
 class Newton:
     """Chooses between the two preconditioners by their work, and keeps what they reuse."""
 
-    def __init__(self, space: Space, outcomes: int) -> None:
+    def __init__(self, space: Space, outcomes: int, careful: bool) -> None:
         self._space = space
+        # Beside a far larger outer product the diagonal would be lost to rounding, which the
+        # horizon squared then magnifies. It is kept at this share of it.
+        self._least = min(max((1e-12 if careful else 1e-14) * space.horizon**2, 1e-11), 1e-4)
         self._band = Band.plan(space) if space.ranks.count == 1 else None
         self.affordable = self._band is not None
         self._direct_work = np.inf if self._band is None else self._band.work / DENSE_SPEED
-        entries = space.host_transitions.nnz / space.n_pairs * space.n_states
-        least = 50 * product_work(entries, 1) + 30 * product_work(entries, outcomes + 1)
-        self.direct = self._direct_work < least
+        least = 50 * product_work(space, 1) + 30 * product_work(space, outcomes + 1)
+        self.direct = self._direct_work < least or (careful and self.affordable)
         self._chain: Chain | None = None
 
     @property
@@ -61,10 +63,9 @@ class Newton:
         self.direct = self.prefers_direct
         diagonal = barrier if curvature.diagonal is None else barrier + curvature.diagonal
         if curvature.factor is not None:
-            # Beside a far larger outer product the diagonal would be lost to rounding, which the
-            # horizon squared then magnifies.
-            least = min(max(1e-14 * self._space.horizon**2, 1e-11), 1e-5)
-            diagonal = torch.addcmul(diagonal, curvature.factor, curvature.factor, value=least)
+            diagonal = torch.addcmul(
+                diagonal, curvature.factor, curvature.factor, value=self._least
+            )
 
         def product(x: Tensor) -> Tensor:
             return curvature.times(x).addcmul_(barrier[:, None], x)
@@ -156,7 +157,7 @@ class Newton:
             v += shift
             left = space.total((z * r).sum(0))
             if (left <= error**2 * found).all() and (
-                settled(r) or left.max() <= 1e-10 * found.max()
+                settled(r) or left.max() <= 1e-14 * found.max()
             ):
                 break
             if before is not None:
