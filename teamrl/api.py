@@ -21,6 +21,7 @@ from teamrl.result import Callback, Record, Result
 from teamrl.space import space_of
 from teamrl.stages import Conclusion, pursue
 from teamrl.status import Status
+from teamrl.threads import quiet_numpy
 from teamrl.utilities.functions import Functions, autograd_allowed
 from teamrl.welfare import Leximin, MaxMin, Welfare
 
@@ -77,7 +78,7 @@ def solve(
         if any(other != settings for other in ranks.everyone(settings)):
             raise InputError("The ranks were given different arguments for solve.")
         callback = _on_all(ranks, callback)
-    with autograd_allowed(), ranks.stoppable():
+    with autograd_allowed(), quiet_numpy(), ranks.stoppable():
         space = space_of(mdp, device)
         problem = Problem(space, utility, shared, constraints)
         welfare._check(space.n_teams, problem.size)

@@ -60,7 +60,7 @@ class Prices:
 
 def combine(weights: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
     """weights @ outcomes, where an outcome of −inf with no weight counts for nothing."""
-    if np.isfinite(outcomes).all():
+    if math.isfinite(outcomes.sum()):
         return weights @ outcomes
     return (weights * np.where(weights != 0, outcomes, 0)).sum(-1)
 
@@ -96,9 +96,8 @@ class Goal:
     def value(self, outcomes: np.ndarray) -> float:
         """The objective, whether or not the limits hold."""
         arguments = combine(self.rows, outcomes) - self.shift
-        if np.isnan(arguments).any() or (self.welfare.positive and arguments.min() < 0):
-            return -math.inf
-        if arguments.min() == -math.inf:
+        least = arguments.min()
+        if not least > -math.inf or (self.welfare.positive and least < 0):
             return -math.inf
         value = self.welfare._value(arguments) + float(combine(self.base, outcomes))
         return -math.inf if math.isnan(value) else value

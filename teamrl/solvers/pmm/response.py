@@ -24,12 +24,13 @@ class Response:
         space = self._space
         mixed = (policy > 0) & (policy < 1 - 1e-9)
         index = (mixed if self._mixed is None else mixed != self._mixed).nonzero()[:, 0]
-        self._mixed = mixed
+        fresh, self._mixed = self._mixed is None, mixed
         signs = mixed.index_select(0, index).to(policy.dtype).mul_(2).sub_(1)
         states = space.pairs.state.index_select(0, index).long()
         rows, touched = self._advantage.index_select(0, index), torch.unique_consecutive(states)
         signed = rows * signs[:, None]
-        self._add_means(touched, 1)
+        if not fresh:
+            self._add_means(touched, 1)
         self._sums.index_add_(0, states, signed)
         self._counts.index_add_(0, states, signs)
         self._add_means(touched, -1)
@@ -39,8 +40,6 @@ class Response:
         return matrix + 1e-14 * np.abs(matrix).max() * np.eye(len(matrix))
 
     def _add_means(self, states: Tensor, sign: int) -> None:
-        counts = self._counts.index_select(0, states)
-        states = states[counts > 0]
-        sums = self._sums.index_select(0, states)
-        weights = self._visits.index_select(0, states) / self._counts.index_select(0, states)
+        counts, sums = self._counts.index_select(0, states), self._sums.index_select(0, states)
+        weights = self._visits.index_select(0, states) / counts.clamp_min_(1)
         self._matrix.addmm_(sums.T, sums * weights[:, None], alpha=sign)
