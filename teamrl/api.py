@@ -124,6 +124,7 @@ def _on_all(ranks: Ranks, callback: Callback | None) -> Callback:
     """Only some ranks may have a callback, and what it raises on one must end the run on all."""
 
     def call(record: Record) -> None:
+        ranks.tidy()
         with ranks.agreed():
             if callback is not None:
                 callback(record)

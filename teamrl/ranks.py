@@ -56,6 +56,9 @@ class Ranks:
         """A block in which Ctrl-C on one rank interrupts all of them at the same place."""
         return nullcontext()
 
+    def tidy(self) -> None:
+        """Called between iterations, to give freed memory back."""
+
     def numbers(self, columns: np.ndarray) -> np.ndarray:
         """The whole model's indices of own and halo states."""
         return columns

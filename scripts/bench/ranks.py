@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
 from importlib import import_module
+from statistics import median
 from typing import Any
 from unittest.mock import patch
 
@@ -102,8 +103,11 @@ def _render(runs: list[Run]) -> str:
     if all(pair(SOLVE)):
         for name, span in (("solve, s", SOLVE), ("whole command, s", COMMAND)):
             one, two = pair(span)
-            ratio = tables.seconds(one) / tables.seconds(two)
-            cells = [tables.own_time(one), tables.own_time(two), f"{ratio:.2f}× as fast"]
+            # Seeds differ in their number of iterations, so each is compared with itself.
+            times = {run.seed: run.seconds for run in one}
+            ratios = [times[run.seed] / run.seconds for run in two if run.seed in times]
+            ratio, seeds = median(ratios), ", ".join(f"{r:.2f}" for r in ratios)
+            cells = [tables.own_time(one), tables.own_time(two), f"{ratio:.2f}× as fast ({seeds})"]
             rows.append([name, *cells, f"at least {SPEED}×", outcome(ratio >= SPEED)])
         alone, each = (max(run.peak_mb or 0 for run in side) for side in pair(COMMAND))
         cells = [tables.figure(alone), tables.figure(each), f"{each / alone:.0%}"]

@@ -1,5 +1,8 @@
 """Which states a rank needs from the others, and the exchange of their values."""
 
+import ctypes
+import platform
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -55,6 +58,12 @@ class Halo(Group):
         received = wide.new_empty(len(self._boundary), *wide.shape[1:])
         self.swap(wide[self._own :], self._fetched, received, self._lent)
         return wide[: self._own].index_add_(0, self._boundary_on(wide.device), received)
+
+    def tidy(self) -> None:
+        # A rank's vectors are small enough for glibc's heap, and own and halo lengths differ, so
+        # the holes between them would grow with every iteration.
+        if platform.libc_ver()[0] == "glibc":
+            ctypes.CDLL(None).malloc_trim(0)
 
     def numbers(self, columns: np.ndarray) -> np.ndarray:
         return self.names[columns]
