@@ -116,7 +116,7 @@ def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # It goes as far as it can, and "inaccurate" then still means within `enough`.
-        for tol, enough in ((1e-12, 1e-9), (1e-10, 1e-8), (2e-9, 1e-8), (1e-8, 1e-8)):
+        for tol, enough in ((1e-12, 1e-9), (1e-10, 1e-8), (2e-9, 1e-8), (1e-8, 1e-8), (1e-8, 1e-6)):
             settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
             settings |= {f"reduced_{name}": enough for name in settings}
             with contextlib.suppress(cp.SolverError):
