@@ -42,8 +42,11 @@ class TeamMDP:
     - `rewards`, `available`: (S, A). `initial` (ξ), `terminal`: (S,).
     - `teams`: (S,), each state's index into `team_names`, or −1 for a terminal state.
     - `actions_are_links`: whether action k means "take the state's k-th link" (`action_label`).
+    - `positions`: (S, 2) places in a plane, for districts and the map, or None.
     - `notices`: what was repaired or assumed in making the model.
     """
+
+    positions: np.ndarray | None = None
 
     def __init__(
         self,
@@ -95,6 +98,16 @@ class TeamMDP:
         """Warn now, and keep the message for the summary and the report of every run."""
         self.notices.append(message)
         warnings.warn(message, Notice, stacklevel=3)
+
+    def place(self, positions: Any) -> None:
+        """Give the states (S, 2) positions, east and north in one unit. They change no policy."""
+        points = arrays.finite(positions, "positions")
+        if points.shape != (self.n_states, 2):
+            raise InputError(
+                f"positions have shape {points.shape}; expected (S, 2) = {(self.n_states, 2)}."
+            )
+        points.flags.writeable = False
+        self.positions = points
 
     def replace(
         self, *, teams: Any = None, initial: Any = None, discount: float | None = None

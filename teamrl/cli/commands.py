@@ -20,7 +20,8 @@ _SETTINGS = {
         "sbm, figure1, grid, karate, gym:ID, or a file: YAML, transition table, log, .npz or "
         "network.",
     ),
-    "teams": ("TEAMS", "A file of state and team, attr:NAME, auto, or a number of teams."),
+    "teams": ("TEAMS", "A file of state and team, attr:NAME, districts:N, auto, or a number."),
+    "nodes": ("FILE", "A table of nodes: id, coordinates and attributes such as demand."),
     "discount": ("D", "The discount, in [0, 1).  [default: 0.9]"),
     "initial": ("FILE", "A file of state and start probability."),
     "dynamics": ("random|route", "How a network becomes an MDP.  [default: random]"),

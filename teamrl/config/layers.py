@@ -14,7 +14,7 @@ PAPER_BETA = 0.2
 Settings = dict[str, Any]
 
 # These may stand at the top of a config, as they do among the flags.
-_ENV_KEYS = ("teams", "discount", "initial", "dynamics", "directed", "seed")
+_ENV_KEYS = ("teams", "nodes", "discount", "initial", "dynamics", "directed", "seed")
 _KEYS = (*Config.model_fields, *_ENV_KEYS, "beta")
 _CHOICES = ("env", "utility", "welfare", "shared", "solver")
 

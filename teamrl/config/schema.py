@@ -9,6 +9,7 @@ import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from teamrl.config.words import Word, located, typed
+from teamrl.envs.assign import is_rule
 from teamrl.envs.sources import BUILT_IN
 from teamrl.errors import InputError, unknown
 from teamrl.solvers import NAMES as SOLVERS
@@ -74,12 +75,14 @@ def _teams(value: Any) -> Any:
         )
         return numbers if exact else [str(v) if isinstance(v, str) else v for v in value]
     if isinstance(value, dict):
-        raise ValueError("give a number, auto, attr:NAME, a file, or a list with a team per state")
+        raise ValueError(
+            "give a number, auto, attr:NAME, districts:N, a file, or a list with a team per state"
+        )
     if not isinstance(value, str):
         return value
     if re.fullmatch(r"[-+]?[0-9]{1,18}", value):
         return int(value)
-    return str(value) if value == "auto" or value.startswith("attr:") else located(value)
+    return str(value) if is_rule(value) else located(value)
 
 
 def _source(name: Any) -> Any:
@@ -144,6 +147,7 @@ class Env(Choice):
 
     name: Annotated[str, BeforeValidator(_source)]
     teams: Annotated[Any, BeforeValidator(_teams)] = None
+    nodes: Annotated[str, BeforeValidator(located)] | None = None
     discount: Real | None = None
     initial: Data = None
     dynamics: Literal["random", "route"] | None = None

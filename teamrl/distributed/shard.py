@@ -19,8 +19,8 @@ from teamrl.model import TeamMDP
 class Shard(TeamMDP):
     """The rows of some whole teams. `solve` and `evaluate` take it, when all ranks call them.
 
-    `team_names` and `n_teams` are the whole model's. Every array has a row for each own state
-    only, and `states` gives their indices in the whole model.
+    `team_names`, `n_teams` and `positions` are the whole model's. Every other array has a row for
+    each own state only, and `states` gives their indices in the whole model.
     """
 
     def __init__(self, outline: Outline, rows: Part) -> None:
@@ -38,6 +38,7 @@ class Shard(TeamMDP):
         self.state_names = _Names(outline.state_names, self.ranks.names, self.n_states)
         self.action_names, self.actions_are_links = outline.action_names, outline.actions_are_links
         self.team_names, self.n_teams = list(outline.team_names), len(outline.team_names)
+        self.positions = outline.positions
         for array in (self.rewards, self.available, self.initial, self.terminal, self.teams):
             array.flags.writeable = False
 

@@ -89,7 +89,7 @@ def _mine(group: Group, loads: Any) -> np.ndarray:
 
 def _is_block_model(name: str, options: dict[str, Any]) -> bool:
     """Whether it has a team for each cluster and its own start."""
-    known = set(inspect.signature(blocks.sbm).parameters) - {"initial"}
+    known = set(inspect.signature(blocks.sbm).parameters) - {"initial", "nodes"}
     clusters = "teams" not in options or ("states" in options and is_count(options["teams"]))
     return BUILT_IN[name] is blocks.sbm and options.keys() <= known and clusters
 

@@ -30,6 +30,7 @@ _KINDS = {  # the NumPy kind of each array
     "initial": "f",
     "terminal": "b",
     "teams": "i",
+    "positions": "f",  # optional, and ignored by readers that do not know it
 }
 _NAMES = ("state_names", "action_names", "team_names")
 DAMAGE = (
@@ -102,6 +103,7 @@ def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
     if ranks_of(mdp).count > 1:
         raise InputError("This is one rank's share of a model. Save it with envs.save_shards.")
     header = {"format": "teamrl-model", "format_version": FORMAT_VERSION} | describe(mdp)
+    optional: dict[str, Any] = {} if mdp.positions is None else {"positions": mdp.positions}
     with replacing(Path(path)) as file:
         np.savez(
             file,
@@ -113,6 +115,7 @@ def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
             initial=mdp.initial,
             terminal=mdp.terminal,
             teams=mdp.teams,
+            **optional,
         )
 
 
@@ -159,7 +162,9 @@ def _model(archive: zipfile.ZipFile) -> TeamMDP:
     limits.check_memory(unpacked + 20 * archive.getinfo("header.npy").file_size, "unpacking it")
     header = json.loads(read_array(archive, "header").tobytes())
     check_version(header, FORMAT_VERSION)
-    parts = {name: read_array(archive, name) for name in _KINDS if name != "header"}
+    parts = {
+        name: read_array(archive, name) for name in _KINDS if name not in ("header", "positions")
+    }
     states, actions = parts["rewards"].shape
     limits.check_model(states, actions, len(parts["probabilities"]))
     entries = (np.asarray(parts["probabilities"], float), parts["next_states"], parts["row_starts"])
@@ -178,5 +183,7 @@ def _model(archive: zipfile.ZipFile) -> TeamMDP:
         raise ValueError("the team names do not fit the teams")
     mdp.team_names = list(team_names)
     mdp.actions_are_links = bool(header["actions_are_links"])
+    if "positions.npy" in members:
+        mdp.place(read_array(archive, "positions"))
     mdp.notices[:0] = map(str, header["notices"])
     return mdp

@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,11 +10,12 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from teamrl.envs import limits, lists
+from teamrl.envs import districts, limits, lists, places
+from teamrl.envs.moves import neighbours
+from teamrl.envs.nodes import with_node_table
+from teamrl.envs.places import Attributes
 from teamrl.errors import InputError, unknown
 from teamrl.model import TeamMDP
-
-Attributes = Mapping[str, Mapping[int, Any]]
 
 
 def is_count(teams: Any) -> bool:
@@ -23,9 +25,14 @@ def is_count(teams: Any) -> bool:
     return whole or (isinstance(teams, numbers.Integral) and not isinstance(teams, bool))
 
 
+def is_rule(teams: Any) -> bool:
+    """Whether `teams` names a way to find the teams."""
+    return isinstance(teams, str) and (teams == "auto" or teams.startswith(("attr:", "districts:")))
+
+
 def is_file(teams: Any) -> bool:
     if isinstance(teams, str):
-        return not (is_count(teams) or teams == "auto" or teams.startswith("attr:"))
+        return not (is_count(teams) or is_rule(teams))
     return isinstance(teams, os.PathLike)
 
 
@@ -35,8 +42,21 @@ def assign(
     initial: Any,
     attributes: Attributes | None = None,
     encoding: str | None = None,
+    *,
+    nodes: Any = None,
 ) -> TeamMDP:
-    """`mdp` with these teams and this start. None keeps what it has."""
+    """`mdp` with these teams and this start, and with the positions that its nodes give.
+
+    None keeps what it has. `nodes` is a table of nodes that comes too late to set the rewards.
+    """
+    if nodes is not None:
+        attributes, notices = with_node_table({}, nodes, mdp.state_names, teams, encoding)
+        if "demand" in attributes:
+            notices.append("The nodes' demand is not used: this model has its own rewards.")
+        for message in notices:
+            mdp.notice(message)
+    if attributes and (positions := places.positions(mdp, attributes)) is not None:
+        mdp.place(positions)
     if is_file(teams):
         teams = lists.read_list(teams, "team", mdp.state_names, encoding)
     if isinstance(initial, str | os.PathLike):
@@ -52,6 +72,8 @@ def assign(
         teams = _communities(mdp)
     elif isinstance(teams, str) and teams.startswith("attr:"):
         teams = _by_attribute(mdp, teams.removeprefix("attr:"), attributes)
+    elif isinstance(teams, str) and teams.startswith("districts:"):
+        teams = _districts(mdp, teams.removeprefix("districts:").strip())
     elif isinstance(teams, Mapping):
         teams = _by_name(mdp, teams, None)
     if isinstance(initial, lists.StateList):
@@ -69,11 +91,29 @@ def _padded(mdp: TeamMDP, given: Any, filler: float) -> Any:
     return given
 
 
-def _by_count(mdp: TeamMDP, count: int) -> np.ndarray:
+def _live(mdp: TeamMDP, count: int) -> np.ndarray:
+    """The states that need a team, if there are enough for `count` teams."""
     live = np.flatnonzero(~mdp.terminal)
     if count > len(live):
         raise InputError(f"{count} teams are more than the model's {len(live)} states.")
-    teams = np.zeros(mdp.n_states, np.int64)
+    return live
+
+
+def _districts(mdp: TeamMDP, number: str) -> np.ndarray:
+    if not re.fullmatch(r"[1-9][0-9]{0,17}", number):
+        raise InputError(
+            f"teams='districts:{number}' needs a whole number of at least 1, as in districts:24."
+        )
+    live, teams = _live(mdp, int(number)), np.zeros(mdp.n_states, np.int64)
+    if mdp.positions is None:
+        teams[live] = districts.from_links(neighbours(mdp), int(number))
+    else:
+        teams[live] = districts.from_positions(mdp.positions[live], int(number))
+    return teams
+
+
+def _by_count(mdp: TeamMDP, count: int) -> np.ndarray:
+    live, teams = _live(mdp, count), np.zeros(mdp.n_states, np.int64)
     teams[live] = np.arange(len(live)) * count // len(live)
     return teams
 
@@ -82,7 +122,7 @@ def _by_attribute(mdp: TeamMDP, name: str, attributes: Attributes | None) -> lis
     if not attributes:
         raise InputError(
             f"teams='attr:{name}' needs node attributes, as in GML or GraphML, and this model has "
-            "none. Give a file of state and team, 'auto' or a number."
+            "none. Give a table of nodes, or a file of state and team, 'auto' or a number."
         )
     if name not in attributes:
         raise unknown("node attribute", name, attributes)
@@ -106,11 +146,8 @@ def _by_name(mdp: TeamMDP, given: Mapping[Any, Any], default: Any) -> list[Any]:
 
 def _communities(mdp: TeamMDP) -> np.ndarray:
     """Louvain communities of the graph of possible moves, numbered by their first state."""
-    starts = mdp.transitions.indptr[:: mdp.n_actions].copy()
-    moves = (np.ones(mdp.transitions.nnz, bool), mdp.transitions.indices.copy(), starts)
-    linked = sp.csr_array(moves, shape=(mdp.n_states, mdp.n_states))
     live = np.flatnonzero(~mdp.terminal)
-    edges = sp.triu((linked + linked.T)[live][:, live], k=1, format="coo")
+    edges = sp.triu(neighbours(mdp), k=1, format="coo")
     if edges.nnz > limits.COMMUNITY_LINKS:
         raise InputError(
             f"teams='auto' takes at most {limits.COMMUNITY_LINKS:,} links, and this model has "

@@ -163,6 +163,7 @@ def sbm(
     actions: int = ACTIONS,
     discount: float = DISCOUNT,
     initial: Any = None,
+    nodes: Any = None,
     seed: int = 0,
 ) -> TeamMDP:
     """The paper's random MDP on a stochastic block model, with one team a cluster.
@@ -188,4 +189,4 @@ def sbm(
         discount=discount,
         initial=rows.weights / rows.weights.sum(),
     )
-    return assign(mdp, teams, initial)
+    return assign(mdp, teams, initial, nodes=nodes)

@@ -20,6 +20,7 @@ def figure1(
     dynamics: str | None = "random",
     discount: float = DISCOUNT,
     initial: Any = None,
+    nodes: Any = None,
     actions: int = ACTIONS,
     slip: float = SLIP,
     seed: int = 0,
@@ -29,15 +30,15 @@ def figure1(
     Three wheels of 6, 7 and 8 nodes, one team each, with one link between every two of them.
     """
     graph = nx.Graph([(2, 11), (8, 18), (15, 4)])
-    for cluster, nodes in enumerate([range(6), range(6, 13), range(13, 21)]):
-        nx.add_star(graph, nodes)
-        nx.add_cycle(graph, nodes[1:])
-        graph.add_nodes_from(nodes, cluster=cluster)
+    for cluster, wheel in enumerate([range(6), range(6, 13), range(13, 21)]):
+        nx.add_star(graph, wheel)
+        nx.add_cycle(graph, wheel[1:])
+        graph.add_nodes_from(wheel, cluster=cluster)
     ordered = nx.empty_graph(len(graph))
     ordered.update(graph)
     options: dict[str, Any] = {"actions": actions, "slip": slip, "seed": seed, "initial": initial}
     teams = "attr:cluster" if teams is None else teams
-    return from_graph(ordered, teams, dynamics=dynamics, discount=discount, **options)
+    return from_graph(ordered, teams, dynamics=dynamics, discount=discount, nodes=nodes, **options)
 
 
 def karate(
@@ -46,6 +47,7 @@ def karate(
     dynamics: str | None = "random",
     discount: float = DISCOUNT,
     initial: Any = None,
+    nodes: Any = None,
     actions: int = ACTIONS,
     slip: float = SLIP,
     seed: int = 0,
@@ -55,7 +57,7 @@ def karate(
     nx.set_edge_attributes(graph, 1, "weight")
     options: dict[str, Any] = {"actions": actions, "slip": slip, "seed": seed, "initial": initial}
     teams = "attr:club" if teams is None else teams
-    return from_graph(graph, teams, dynamics=dynamics, discount=discount, **options)
+    return from_graph(graph, teams, dynamics=dynamics, discount=discount, nodes=nodes, **options)
 
 
 def grid(
@@ -66,6 +68,7 @@ def grid(
     dynamics: str | None = "random",
     discount: float = DISCOUNT,
     initial: Any = None,
+    nodes: Any = None,
     actions: int = ACTIONS,
     slip: float = SLIP,
     seed: int = 0,
@@ -85,14 +88,16 @@ def grid(
     to_row, to_col = row[:, None] + down, col[:, None] + right
     tails, moves = np.nonzero((to_row >= 0) & (to_row < rows) & (to_col >= 0) & (to_col < cols))
     heads = (to_row * cols + to_col)[tails, moves]
+    network = Network(range(states), tails, heads, directed=True)
+    notices = [] if nodes is None else network.add_node_table(nodes, teams)
     if route and states > 1:
         transitions = Owned(route_rows(tails, moves, heads, (states, len(_MOVES)), slip))
-        mdp = TeamMDP(transitions, np.ones(states), discount=discount, action_names=list(_MOVES))
+        mdp = TeamMDP(transitions, network.demand(), discount=discount, action_names=list(_MOVES))
     else:
-        network = Network(range(states), tails, heads, directed=True)
-        mdp = network_mdp(
-            network, dynamics=dynamics, discount=discount, actions=actions, slip=slip, seed=seed
-        )
+        mdp = network_mdp(network, dynamics, discount, actions, slip, seed)
+    for message in notices:
+        mdp.notice(message)
+    mdp.place(np.column_stack([col, -row]))
     quadrants = 2 * (2 * row // rows) + 2 * col // cols
     teams = np.unique(quadrants, return_inverse=True)[1] if teams is None else teams
-    return assign(mdp, teams, initial)
+    return assign(mdp, teams, initial, network.attributes)

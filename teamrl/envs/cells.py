@@ -30,6 +30,8 @@ def is_number(text: str) -> bool:
 
 def name_key(name: Any) -> str:
     """The text by which a name in one file finds the same name in another: 7.0 finds 7."""
+    if type(name) is int:
+        return str(name)
     text = trim(str(name))
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 

@@ -1,14 +1,15 @@
 """A user's file as text, whatever its encoding and line ends, and gzipped or not."""
 
 import codecs
+import copy
 import difflib
 import gzip
 import io
 import os
 import re
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -62,6 +63,7 @@ class TextFile:
     def __init__(self, path: Any, encoding: str | None = None) -> None:
         self.path = existing(path)
         self.notices: list[str] = []
+        self._edited: str | None = None
         self.check_size(self.path.stat().st_size, limits.TABLE_BYTES)
         with self._bytes() as file:
             start = file.read(4096)
@@ -135,9 +137,12 @@ class TextFile:
             raise unknown("encoding", name, ["utf-8", "cp1250", "cp1251", "cp1252"]) from None
         return name if foreign else "utf-8"
 
-    @contextmanager
-    def open(self, errors: str = "strict") -> Iterator[IO[str]]:
+    def open(self) -> AbstractContextManager[IO[str]]:
         """The text, with every kind of line end as a newline."""
+        return self._decoded("strict") if self._edited is None else io.StringIO(self._edited)
+
+    @contextmanager
+    def _decoded(self, errors: str) -> Iterator[IO[str]]:
         with self._bytes() as file, io.TextIOWrapper(file, self.encoding, errors) as text:
             try:
                 yield text
@@ -147,6 +152,19 @@ class TextFile:
                     "Save it as UTF-8, or give the option encoding."
                 ) from None
 
+    def edited(self, edit: Callable[[str], str]) -> "TextFile":
+        """This file with its whole text changed by `edit`, which must keep the line breaks.
+
+        Notices are shared with this file, and messages quote its lines as they are.
+        """
+        self.check_size(self.size, limits.NETWORK_BYTES)
+        limits.check_memory(12 * self.size, str(self.path))
+        other = copy.copy(self)
+        with self.open() as text:
+            other._edited = edit(text.read())
+        other.head = self.block(io.StringIO(other._edited[: _BLOCK + limits.LINE_CHARACTERS]))
+        return other
+
     @staticmethod
     def block(text: IO[str]) -> str:
         """The next lines, whole unless the last is over the limit. Empty at the end of the file."""
@@ -155,7 +173,7 @@ class TextFile:
     def _place(self, line: int | None) -> str:
         if line is None:
             return str(self.path)
-        with self.open("replace") as text:
+        with self._decoded("replace") as text:
             lines = iter(lambda: text.readline(limits.LINE_CHARACTERS), "")
             shown = next(islice(lines, int(line) - 1, None), "").strip()
         return f"{self.path}, line {line} ({shown[:70] + '...' * (len(shown) > 70)!r})"

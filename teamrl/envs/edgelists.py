@@ -8,6 +8,7 @@ from teamrl.envs import text
 from teamrl.envs.cells import is_number, read_columns
 from teamrl.envs.decoding import TextFile
 from teamrl.envs.networks import Network
+from teamrl.envs.nodes import is_node_table
 from teamrl.envs.tables import HEADER
 
 ROLES = {
@@ -36,8 +37,13 @@ def _plain_table(file: TextFile) -> text.Table:
         if re.match(pattern, file.head.lstrip()[:10_000], re.IGNORECASE):
             raise file.error(
                 f"this looks like {name}. Models are read from tables, logs, edge lists, GML, "
-                "GraphML and .npz files."
+                "GraphML, TNTP and .npz files."
             )
+    if is_node_table(file):
+        raise file.error(
+            "this is a table of nodes, with no links. It belongs in the option nodes (--nodes), "
+            "beside a network."
+        )
     delimiter, rows = text.plain_rows(file)
     if not rows:
         raise file.error("there is nothing but comments.")

@@ -21,7 +21,12 @@ def _items(table: Any) -> list[tuple[Any, Any]]:
 
 
 def from_gymnasium(
-    env: Any, teams: Any = None, *, discount: float = DISCOUNT, initial: Any = None
+    env: Any,
+    teams: Any = None,
+    *,
+    discount: float = DISCOUNT,
+    initial: Any = None,
+    nodes: Any = None,
 ) -> TeamMDP:
     """A game whose `env.unwrapped.P[s][a]` lists (probability, next state, reward, terminated).
 
@@ -64,7 +69,7 @@ def from_gymnasium(
         initial = arrays.dense(game.initial_state_distrib, "initial_state_distrib")
     elif initial is None:
         mdp.notice(f"{title} has no initial_state_distrib, so the start is uniform.")
-    return assign(mdp, teams, initial)
+    return assign(mdp, teams, initial, nodes=nodes)
 
 
 def _entries(table: Any, title: str) -> tuple[list[Any], list[Any], np.ndarray]:
@@ -100,7 +105,7 @@ def _entries(table: Any, title: str) -> tuple[list[Any], list[Any], np.ndarray]:
 
 def make_game(name: str, options: Mapping[str, Any]) -> TeamMDP:
     """The registered game `name`. Options other than `from_gymnasium`'s go to the game."""
-    own = ("teams", "discount", "initial")
+    own = ("teams", "discount", "initial", "nodes")
     # Looked up here, because gymnasium.make("module:Id") would import any module it is told to.
     if name not in gymnasium.registry:
         raise unknown("Gymnasium environment", name, sorted(gymnasium.registry, key=_tabular_first))

@@ -9,7 +9,7 @@ import psutil
 from teamrl.errors import InputError
 
 TABLE_BYTES = 8 * 2**30  # a table or an edge list, after unpacking
-NETWORK_BYTES = 512 * 2**20  # GML and GraphML
+NETWORK_BYTES = 512 * 2**20  # GML, GraphML and TNTP
 LINE_CHARACTERS = 2**20
 NESTING = 64  # depth of GML lists and XML elements
 ARCHIVE_BYTES = 64 * 2**30  # an .npz, after unpacking

@@ -43,12 +43,16 @@ class StateList:
         return values
 
 
-def locate(file: TextFile, columns: Columns, role: str, names: Sequence[Any]) -> np.ndarray:
-    """A column of names, as indices into the model's `names`."""
+def indices(listed: Sequence[Any], names: Sequence[Any]) -> np.ndarray:
+    """Where each of a file's `listed` names is among the model's `names`, or −1."""
     index = {name_key(name): k for k, name in enumerate(names)}
     exact = {name: k for k, name in enumerate(names) if isinstance(name, str)}
-    known = [exact.get(str(name), index.get(name_key(name), -1)) for name in columns.names[role]]
-    found = np.array(known)[columns.values[role]]
+    return np.array([exact.get(str(name), index.get(name_key(name), -1)) for name in listed])
+
+
+def locate(file: TextFile, columns: Columns, role: str, names: Sequence[Any]) -> np.ndarray:
+    """A column of names, as indices into the model's `names`."""
+    found = indices(columns.names[role], names)[columns.values[role]]
     if found.min() < 0:
         row = int(found.argmin())
         error = unknown(role.replace("_", " "), columns.name(role, row), names[:10_000])

@@ -133,6 +133,10 @@ def _gml_lists(file: TextFile) -> Iterator[tuple[list[str], dict[str, Any], int]
             if token[0] == '"':
                 stack[-1][0][key] = _CHARACTER.sub(lambda sign: html.unescape(sign[0]), token[1:-1])
                 line += token.count("\n")
+            elif key == "pos":  # networkx writes a pair as the key twice
+                earlier = stack[-1][0].get(key)
+                pair = (*earlier, token) if isinstance(earlier, tuple) else (earlier, token)
+                stack[-1][0][key] = _value(token) if earlier is None else pair
             else:
                 stack[-1][0][key] = _value(token)
             key = None

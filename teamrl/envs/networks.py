@@ -13,6 +13,7 @@ from teamrl.envs import dynamics as recipes
 from teamrl.envs.assign import assign
 from teamrl.envs.cells import ordered
 from teamrl.envs.dynamics import ACTIONS, DISCOUNT, SLIP
+from teamrl.envs.nodes import with_node_table
 from teamrl.errors import InputError
 from teamrl.model import Owned, TeamMDP
 
@@ -44,6 +45,13 @@ class Network:
         tails, heads = place[self.tails], place[self.heads]
         return Network(names, tails, heads, self.directed, attributes, self.weighted)
 
+    def add_node_table(self, path: Any, teams: Any, encoding: str | None = None) -> list[str]:
+        """Take the attributes in a table of nodes over this network's own. Returns the notices."""
+        self.attributes, notices = with_node_table(
+            self.attributes, path, self.names, teams, encoding
+        )
+        return notices
+
     def demand(self) -> np.ndarray:
         demand = np.ones(len(self.names))
         for node, value in self.attributes.get("demand", {}).items():
@@ -59,17 +67,9 @@ class Network:
 
 
 def network_mdp(
-    network: Network,
-    teams: Any = None,
-    *,
-    dynamics: str | None = None,
-    discount: float = DISCOUNT,
-    initial: Any = None,
-    actions: int = ACTIONS,
-    slip: float = SLIP,
-    seed: int = 0,
+    network: Network, dynamics: str | None, discount: float, actions: int, slip: float, seed: int
 ) -> TeamMDP:
-    """The MDP of a network, with the options of `from_graph`."""
+    """The MDP of a network as one team, with the options of `from_graph`."""
     route = recipes.check_options(dynamics, actions, slip, seed)
     if not (states := len(network.names)):
         raise InputError("The network has no nodes.")
@@ -98,7 +98,7 @@ def network_mdp(
         mdp.notice("The links' weights are not used: the dynamics depend on which links exist.")
     if "demand" in network.attributes and not route:
         mdp.notice("The nodes' demand is not used: random dynamics draw rewards. Try 'route'.")
-    return assign(mdp, teams, initial, network.attributes)
+    return mdp
 
 
 def from_graph(
@@ -108,6 +108,7 @@ def from_graph(
     dynamics: str | None = "random",
     discount: float = DISCOUNT,
     initial: Any = None,
+    nodes: Any = None,
     actions: int = ACTIONS,
     slip: float = SLIP,
     seed: int = 0,
@@ -117,7 +118,8 @@ def from_graph(
     `random` dynamics are the paper's: for each of `actions` actions, random probabilities over the
     node's neighbours and a random reward. With `route`, an action takes one link, fails with
     probability `slip`, and a visit earns the node's `demand` attribute (1 if it has none).
-    `teams` and `initial` are as for `load`; a list follows the order of `graph.nodes`.
+    `teams`, `initial` and `nodes` are as for `load`; a list follows the order of `graph.nodes`.
+    The attributes `x` and `y`, `lon` and `lat`, or `pos` are a node's coordinates.
     """
     if not isinstance(graph, nx.Graph):
         raise InputError(f"from_graph needs a networkx graph, not a {type(graph).__name__}.")
@@ -135,16 +137,11 @@ def from_graph(
         for key, value in values.items():
             network.attributes.setdefault(str(key), {})[index[name]] = value
     network.weighted = len({str(w) for *_, w in graph.edges(data="weight", default=1)}) > 1
-    return network_mdp(
-        network,
-        teams,
-        dynamics=dynamics,
-        discount=discount,
-        initial=initial,
-        actions=actions,
-        slip=slip,
-        seed=seed,
-    )
+    notices = [] if nodes is None else network.add_node_table(nodes, teams)
+    mdp = network_mdp(network, dynamics, discount, actions, slip, seed)
+    for message in notices:
+        mdp.notice(message)
+    return assign(mdp, teams, initial, network.attributes)
 
 
 def _one_each(given: Any, names: list[Any]) -> bool:

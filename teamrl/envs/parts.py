@@ -24,6 +24,7 @@ class Outline:
     team_names: list[Any]
     actions_are_links: bool = False
     notices: Sequence[str] = ()
+    positions: np.ndarray | None = None
 
     @staticmethod
     def of(mdp: TeamMDP) -> "Outline":
@@ -36,6 +37,7 @@ class Outline:
             mdp.team_names,
             mdp.actions_are_links,
             mdp.notices,
+            mdp.positions,
         )
 
 
@@ -114,6 +116,8 @@ def model_of(outline: Outline, whole: Part) -> TeamMDP:
         action_names=outline.action_names,
     )
     mdp.team_names, mdp.actions_are_links = list(outline.team_names), outline.actions_are_links
+    if outline.positions is not None:
+        mdp.place(outline.positions)
     mdp.notices[:0] = outline.notices
     return mdp
 

@@ -132,13 +132,18 @@ class Index:
                 or not all(re.fullmatch("[0-9a-f]{32}", entry.digest) for entry in entries)
             ):
                 raise ValueError("its shards do not make up the model")
-            outline = Outline(discount, states, actions, list(teams), links, notices)
+            positions = saved.get("positions")
+            if positions is not None:
+                positions = arrays.finite(positions, "positions").reshape(len(states), 2)
+            outline = Outline(discount, states, actions, list(teams), links, notices, positions)
             return Index(path, outline, entries, saved["mass"])
 
     def write(self) -> None:
         saved = {"format": "teamrl-shards", "format_version": FORMAT_VERSION}
         saved |= archive.describe(self.outline)
         saved |= {"mass": self.mass, "shards": [entry._asdict() for entry in self.entries]}
+        if self.outline.positions is not None:
+            saved["positions"] = self.outline.positions.tolist()
         with archive.replacing(self.path) as file:
             file.write(json.dumps(saved).encode())
         kept = {_file(self.path, entry.digest).name for entry in self.entries}

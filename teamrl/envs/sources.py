@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from teamrl.envs import lists, markup, shards, tables
+from teamrl.envs import lists, markup, shards, tables, tntp
 from teamrl.envs.archive import read_archive
 from teamrl.envs.assign import assign, is_file
 from teamrl.envs.blocks import sbm
@@ -35,7 +35,7 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
     """The model that `source` names: a built-in one, `gym:ID`, or a file for `load`.
 
     The options are the keyword arguments of that source's function; None means its default.
-    Every source takes `teams`, `initial`, `discount` and `seed`.
+    Every source takes `teams`, `initial`, `nodes`, `discount` and `seed`.
     """
     options = {key: value for key, value in options.items() if value is not None}
     if isinstance(source, str) and source.startswith("gym:"):
@@ -56,6 +56,7 @@ def load(
     discount: float | None = None,
     teams: Any = None,
     initial: Any = None,
+    nodes: str | os.PathLike[str] | None = None,
     dynamics: str | None = None,
     directed: bool = False,
     seed: int = 0,
@@ -64,11 +65,12 @@ def load(
     rewards: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
 ) -> TeamMDP:
-    """The model in a transition table, a log, an edge list, GML, GraphML, .npz or shards.
+    """The model in a transition table, a log, an edge list, GML, GraphML, TNTP, .npz or shards.
 
     The content decides the format; docs/files.md describes each. `discount` is 0.9, or an .npz's
-    own. `teams` is a file of state and team, "attr:NAME", "auto", a number, a list or a dict by
-    state, and `initial` a file, a list or a dict. `dynamics`, `actions`, `slip` and `seed` are as
+    own. `teams` is a file of state and team, "attr:NAME", "districts:N", "auto", a number, a list
+    or a dict by state, and `initial` a file, a list or a dict. `nodes` is a table of the states'
+    coordinates and other attributes. `dynamics`, `actions`, `slip` and `seed` are as
     for `from_graph`, and `directed` makes an edge list's links one-way. `rewards` is a second file,
     for a table with no reward column or for a route's demand. `encoding` is the code page of files
     that are not Unicode.
@@ -88,33 +90,38 @@ def load(
     if is_archive or shards.is_index(path):
         _refuse(for_networks | {"rewards": rewards is not None}, path, "a saved model")
         saved = read_archive(path) if is_archive else shards.Index.read(path).model()
-        return assign(saved.replace(discount=discount), teams, initial, encoding=encoding)
+        saved = saved.replace(discount=discount)
+        return assign(saved, teams, initial, encoding=encoding, nodes=nodes)
 
     file = TextFile(path, encoding)
     if markup.is_xml(file):
         network = markup.read_graphml(file, directed)
     elif markup.is_gml(file):
         network = markup.read_gml(file, directed)
+    elif tntp.is_tntp(file):
+        network = tntp.read_tntp(file)
     elif table := tables.find_table(file):
         _refuse(for_networks, path, "a table of transitions")
         second = None if rewards is None else TextFile(rewards, encoding)
         mdp = tables.read_table(table, rate, second)
         for message in file.notices + (second.notices if second else []):
             mdp.notice(message)
-        return assign(mdp, teams, initial, encoding=encoding)
+        return assign(mdp, teams, initial, encoding=encoding, nodes=nodes)
     else:
         network = read_edge_list(file, directed)
 
     if is_file(teams):
         network, teams = _with_team_file(network, teams, encoding)
+    if nodes is not None:
+        file.notices += network.add_node_table(nodes, teams, encoding)
+    if isinstance(teams, lists.StateList) and "demand" in teams.columns.values:
+        _add_demand(network, teams)
     if rewards is not None:
         _refuse({"rewards": dynamics != "route"}, path, "a network with random dynamics")
         demand = lists.read_list(rewards, "reward", network.names, encoding)
         network.attributes["demand"] = dict(enumerate(demand.spread("reward", network.names, 1.0)))
         file.notices += demand.file.notices
-    mdp = network_mdp(
-        network, dynamics=dynamics, discount=rate, actions=actions, slip=slip, seed=seed
-    )
+    mdp = network_mdp(network, dynamics, rate, actions, slip, seed)
     for message in file.notices:
         mdp.notice(message)
     return assign(mdp, teams, initial, network.attributes, encoding)
@@ -128,7 +135,7 @@ def _refuse(given: dict[str, bool], path: Path, kind: str) -> None:
 def _with_team_file(
     network: Network, path: Any, encoding: str | None
 ) -> tuple[Network, lists.StateList]:
-    """The team file, and the network with the nodes and the demand that only that file has."""
+    """The team file, and the network with the nodes that only that file has."""
     ids = network.attributes.get("id", {})
     listed = lists.read_list(path, "team", [*network.names, *ids.values()], encoding)
     named = {name_key(name): name for name in listed.columns.names["state"]}
@@ -146,10 +153,12 @@ def _with_team_file(
             )
         network = network.with_nodes(extra)
         listed.file.notice(f"{len(extra)} node(s), such as {extra[0]!r}, have no link, and stay.")
-    if "demand" in listed.columns.values:
-        demand = listed.spread("demand", network.names, np.nan)
-        given = {node: float(demand[node]) for node in np.flatnonzero(~np.isnan(demand)).tolist()}
-        network.attributes.setdefault("demand", {}).update(given)
-        if blank := len(network.names) - len(network.attributes["demand"]):
-            listed.file.notice(f"{blank} node(s) have no demand, and get 1.")
     return network, listed
+
+
+def _add_demand(network: Network, listed: lists.StateList) -> None:
+    demand = listed.spread("demand", network.names, np.nan)
+    given = {node: float(demand[node]) for node in np.flatnonzero(~np.isnan(demand)).tolist()}
+    network.attributes.setdefault("demand", {}).update(given)
+    if blank := len(network.names) - len(network.attributes["demand"]):
+        listed.file.notice(f"{blank} node(s) have no demand, and get 1.")

@@ -78,6 +78,16 @@ def is_comment(line: str) -> bool:
     return line.lstrip(_PADDING).startswith(_COMMENT)
 
 
+def without_tntp_marks(file: TextFile) -> TextFile:
+    """`file` as a plain table: no <metadata>, no ~ comments, and no semicolon at a row's end."""
+
+    def bare(line: str) -> str:
+        line = line.partition("~")[0].strip(_PADDING)
+        return "" if line.startswith(("<", '"<')) else line.rstrip(_PADDING + ";")
+
+    return file.edited(lambda content: "\n".join(map(bare, content.split("\n"))))
+
+
 def sample(file: TextFile, delimiter: str, comments: bool = False) -> list[Row]:
     """The file's first rows that hold something."""
     rows = []

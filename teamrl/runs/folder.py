@@ -85,8 +85,10 @@ def _run_files(path: Path) -> list[Path]:
 
 def regenerates(env: Env) -> bool:
     """Whether these settings give the same model anywhere, with no other file."""
-    from_files = is_file(env.teams) or isinstance(env.initial, str)
-    return env.name in BUILT_IN and not from_files and env.teams != "auto"
+    from_files = is_file(env.teams) or isinstance(env.initial, str) or env.nodes is not None
+    # Another version may find other communities or districts.
+    searched = isinstance(env.teams, str) and env.teams.startswith(("auto", "districts:"))
+    return env.name in BUILT_IN and not (from_files or searched)
 
 
 class RunFolder:
@@ -185,7 +187,7 @@ class RunFolder:
         """The model, a row of policy.csv for each state, and a checkpoint beside its draft."""
         mdp = self.mdp
         saved = regenerates(self.config.env) or (resume and (self.path / self.model_name).exists())
-        model = 0 if saved else 12 * mdp.transitions.nnz + 12 * mdp.rewards.size + 32 * mdp.n_states
+        model = 0 if saved else 12 * mdp.transitions.nnz + 12 * mdp.rewards.size + 48 * mdp.n_states
         return 2**20 + self.ranks.count * (
             model + 40 * mdp.n_states + 32 * int(mdp.available.sum())
         )

@@ -1,0 +1,139 @@
+"""A table of nodes: an id, coordinates and any attributes."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from teamrl.envs import lists, places, text
+from teamrl.envs.cells import BLANK, Columns, is_number, name_key, read_columns
+from teamrl.envs.decoding import TextFile
+
+# An id comes before a name, which in GMNS and OpenStreetMap is a label that may be blank.
+_ID = f"nodeid node id osmid nodenumber nodeno junction {lists.STATE} n"
+_KNOWN = {"state": _ID, "demand": "demand"} | {
+    axis: " ".join(roles[axis] for roles in places.AXES.values()) for axis in "xy"
+}
+
+
+def is_node_table(file: TextFile) -> bool:
+    """Whether the file has the titles of an id and two coordinates."""
+    return bool(text.find_header(file, _KNOWN, lambda found: {"state", "x", "y"} <= found.keys()))
+
+
+def with_node_table(
+    attributes: places.Attributes,
+    path: Any,
+    names: Sequence[Any],
+    teams: Any,
+    encoding: str | None = None,
+) -> tuple[dict[str, dict[int, Any]], list[str]]:
+    """`attributes` under those in the table at `path`, and the notices from reading it.
+
+    Only the columns that have a use are read: coordinates, demand, and the one that `teams` names.
+    """
+    file = TextFile(path, encoding)
+    wanted = teams[5:] if isinstance(teams, str) and teams.startswith("attr:") else None
+    table = _table(file, wanted)
+    table.marked_names = any(isinstance(name, str) and text.is_comment(name) for name in names)
+    rows = read_columns(table, [["state"], ["team"]], optional=["team"])
+    nodes = _nodes(file, rows, names, attributes.get("id", {}))
+    kind = places.find_axes(table.header)[0]
+    _check_numbers(file, rows, kind)
+
+    merged = {title: dict(values) for title, values in attributes.items()}
+    if "x" in rows.values:  # the graph's own coordinates may be of another kind
+        while axes := places.find_axes(titles := list(merged))[1]:
+            del merged[titles[axes["x"]]], merged[titles[axes["y"]]]
+    keys = {axis: titles.split()[0] for axis, titles in places.AXES[kind].items()}
+    for role, key in (keys | {"demand": "demand", "team": str(wanted)}).items():
+        if (values := rows.values.get(role)) is None:
+            continue
+        lists.check_repeats(file, rows, role, rows.values["state"])
+        given = (nodes >= 0) & (values != BLANK if role == "team" else ~np.isnan(values))
+        found = values[given].tolist()
+        found = [rows.names[role][k] for k in found] if role == "team" else found
+        merged.setdefault(key, {}).update(zip(nodes[given].tolist(), found, strict=True))
+    if "demand" in rows.values and (blank := len(names) - len(merged["demand"])):
+        file.notice(f"{blank:,} node(s) have no demand, and get 1.")
+    if wanted is not None and wanted not in merged:  # so that the error lists the choices
+        merged |= {title: {} for title in table.header if title and title not in merged}
+    return merged, file.notices
+
+
+def _table(file: TextFile, wanted: str | None) -> text.Table:
+    def enough(found: dict[str, int]) -> bool:
+        return len(found) > 1
+
+    roles = _KNOWN | ({"team": text.title_key(wanted)} if wanted else {})
+    if re.search(r"^~|[ \t];[ \t]*$", file.head, re.MULTILINE):
+        file = text.without_tntp_marks(file)
+    table = text.find_header(file, roles, enough) or _untitled(file)
+    if not table.header:
+        return table
+    columns = {role: k for role, k in table.columns.items() if role not in ("x", "y")}
+    columns |= places.find_axes(table.header)[1]
+    if wanted in table.header:
+        columns["team"] = table.header.index(wanted)
+    if "state" not in columns:
+        if 0 in columns.values():
+            raise file.error("no column is titled node or id.", table.start - 1)
+        columns["state"] = 0
+        file.notice("the first column is taken as the nodes' ids.", table.start - 1)
+    if "x" not in columns and table.columns.keys() & {"x", "y"}:
+        raise file.error("coordinates need two columns: x and y, or lon and lat.", table.start - 1)
+    table.columns = columns
+    return table
+
+
+def _untitled(file: TextFile) -> text.Table:
+    """Rows of id, x and y with no header, as some TNTP cities have."""
+    delimiter, rows = text.plain_rows(file)
+    if not rows or len(rows[0][1]) != 3 or not all(map(is_number, rows[0][1][1:])):
+        raise file.error(
+            "expected a header such as node,x,y or node,lon,lat, or rows of an id, x and y. With "
+            "no coordinates, a column must be demand or the NAME of teams='attr:NAME'.",
+            rows[0][0] if rows else None,
+        )
+    file.notice("there is no header, so the columns are taken as node, x and y.")
+    return text.Table(file, delimiter, rows[0][0], 3, {"state": 0, "x": 1, "y": 2})
+
+
+def _nodes(file: TextFile, rows: Columns, names: Sequence[Any], ids: Any) -> np.ndarray:
+    """Each row's index in `names`, or −1. The table may go by a graph's ids in place of names."""
+    listed = rows.names["state"]
+    found = lists.indices(listed, names)
+    if ids and (found >= 0).sum() < len(names):
+        index = {name_key(key): node for node, key in ids.items()}
+        by_id = np.array([index.get(name_key(name), -1) for name in listed])
+        found = max(found, by_id, key=lambda nodes: (nodes >= 0).sum())
+    if found.max() < 0:
+        raise file.error(
+            f"none of these nodes is in the model, whose first is {names[0]!r}.", rows.lines[0]
+        )
+    if (extra := np.flatnonzero(found < 0)).size:
+        file.notice(
+            f"{extra.size:,} node(s), such as {listed[extra[0]]!r}, are not in the model, and are "
+            "left out."
+        )
+    return found[rows.values["state"]]
+
+
+def _check_numbers(file: TextFile, rows: Columns, kind: str) -> None:
+    faults = {
+        f"an infinite {role}": np.isinf(rows.values[role])
+        for role in ("x", "y", "demand")
+        if role in rows.values
+    }
+    if "x" in rows.values:
+        x, y = rows.values["x"], rows.values["y"]
+        faults["only one coordinate"] = np.isnan(x) != np.isnan(y)
+        if kind == "degrees":
+            faults["a longitude or latitude out of range"] = ~(
+                places.are_degrees(x, y) | np.isnan(x)
+            )
+    for fault, found in faults.items():
+        if found.any():
+            row = int(found.argmax())
+            raise file.error(f"node {rows.name('state', row)!r} has {fault}.", rows.lines[row])

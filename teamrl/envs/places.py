@@ -1,0 +1,116 @@
+"""Where the states lie: positions in a plane, from the nodes' coordinates."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from teamrl.envs import text
+from teamrl.envs.moves import neighbours
+from teamrl.model import TeamMDP
+
+Attributes = Mapping[str, Mapping[int, Any]]
+
+# Titles for each kind of coordinates. Of several kinds, the first is used.
+AXES = {
+    "degrees": {"x": "longitude lon lng long", "y": "latitude lat"},
+    "plane": {"x": "easting", "y": "northing"},
+    "either": {
+        "x": "x xcoord xcoordinate coordx posx xpos",
+        "y": "y ycoord ycoordinate coordy posy ypos",
+    },
+}
+_KM_A_DEGREE = 111.2
+
+
+def find_axes(titles: list[str]) -> tuple[str, dict[str, int]]:
+    """The kind of coordinates that these titles name, and the columns `x` and `y`, if any."""
+    for kind, roles in AXES.items():
+        if len(columns := text.match_roles(titles, roles)) == 2:
+            return kind, columns
+    return "either", {}
+
+
+def are_degrees(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Whether each pair can be a longitude, in either convention, and a latitude."""
+    return (x >= -180) & (x <= 360) & (np.abs(y) <= 90)
+
+
+def positions(mdp: TeamMDP, attributes: Attributes) -> np.ndarray | None:
+    """(S, 2) places with one unit on both axes, or None. What is assumed is noted on `mdp`."""
+    kind, points = _coordinates(attributes, mdp.n_states)
+    known = np.isfinite(points).all(1)
+    if not (known.any() and np.ptp(points[known], axis=0).any()):
+        return None
+    missing = np.flatnonzero(~known & ~mdp.terminal)
+    if missing.size > known.sum():
+        mdp.notice(f"The coordinates are not used: only {known.sum():,} node(s) have them.")
+        return None
+    if kind == "degrees" and not are_degrees(*points[known].T).all():
+        mdp.notice("The longitudes and latitudes are out of range, and are taken as x and y.")
+    elif kind == "degrees":
+        points[known] = _projected(*points[known].T)
+    elif kind == "either" and _seem_degrees(*points[known].T):
+        mdp.notice(
+            "The coordinates are taken as longitude and latitude. If they are not, title them "
+            "easting and northing."
+        )
+        points[known] = _projected(*points[known].T)
+    points[~known] = points[known].mean(0)
+    if missing.size:
+        mdp.notice(
+            f"{missing.size:,} node(s), such as {mdp.state_names[missing[0]]!r}, have no "
+            "coordinates. Each is put on the nearest linked node that has, or else in the middle."
+        )
+        search = {"unweighted": True, "min_only": True, "return_predecessors": True}
+        live = np.flatnonzero(~mdp.terminal)
+        nearest = dijkstra(neighbours(mdp), indices=np.flatnonzero(known[live]), **search)[2]
+        points[live[nearest >= 0]] = points[live[nearest[nearest >= 0]]]
+    return points
+
+
+def _coordinates(attributes: Attributes, count: int) -> tuple[str, np.ndarray]:
+    """Their kind, and a pair for each node: NaN where there is none."""
+    titles = [title for title, values in attributes.items() if values]
+    kind, columns = find_axes(titles)
+    points = np.full((count, 2), np.nan)
+    for axis, column in enumerate(columns.values()):
+        values = attributes[titles[column]]
+        points[list(values), axis] = list(map(_number, values.values()))
+    if not columns:
+        for node, value in attributes.get("pos", {}).items():
+            parts = re.findall(r"[^\s,;()\[\]!]+", value) if isinstance(value, str) else value
+            if (
+                isinstance(parts, list | tuple | np.ndarray)
+                and np.iterable(parts)
+                and len(parts) > 1
+            ):
+                points[node] = _number(parts[0]), _number(parts[1])
+    return kind, points
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def _seem_degrees(x: np.ndarray, y: np.ndarray) -> bool:
+    """A drawing starts near y = 0, and a region lies far from it or else needs no correction."""
+    far = np.abs(y).min() > max(np.ptp(y), 1)
+    return bool(far and are_degrees(x, y).all() and (x % 1).any() and (y % 1).any())
+
+
+def _projected(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Kilometres east and north of the middle, true at the middle latitude."""
+    # A region may lie across the 180th meridian, or across the 0th where degrees run to 360.
+    east = min(
+        longitude % 360, (longitude + 180) % 360, key=lambda turned: round(np.ptp(turned), 6)
+    )
+    middle = (latitude.min() + latitude.max()) / 2
+    east = (east - (east.min() + east.max()) / 2) * math.cos(math.radians(middle))
+    return _KM_A_DEGREE * np.column_stack([east, latitude - middle])
