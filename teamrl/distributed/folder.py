@@ -35,12 +35,14 @@ class SharedFolder(RunFolder):
         self._whole = whole if mdp.ranks.index == 0 else None
 
     def pictured(self, result: Result) -> tuple[TeamMDP, Result]:
-        from teamrl.runs.report import MAX_LINKS, MAX_NODES
+        from teamrl.runs.report import drawn_sizes
 
-        network = sketches.linked(self.mdp, MAX_NODES, MAX_LINKS)
+        occupancy = result.occupancy.cpu().numpy()
+        network = sketches.linked(self.mdp, occupancy, *drawn_sizes(self.mdp))
         if network is None:
             return self.mdp, result
-        return network, replace(result, occupancy=self.mdp.collect(result.occupancy))
+        visits = self.mdp.collect(result.occupancy.sum(1, keepdim=True))
+        return network, replace(result, occupancy=visits)
 
     def _save_model(self, missing: bool) -> None:
         whole, self._whole = self._whole, None

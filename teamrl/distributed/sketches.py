@@ -9,6 +9,8 @@ from teamrl.distributed.shard import Shard
 from teamrl.envs.parts import Outline, Part, model_of
 from teamrl.model import TeamMDP
 
+_TRACE = 1e-100  # keeps a link that is never taken in the picture
+
 
 def labelled(shard: Shard) -> TeamMDP:
     """One transition for each available pair: enough to read a table of states and actions."""
@@ -26,18 +28,22 @@ def labelled(shard: Shard) -> TeamMDP:
     return _model(shard, Outline.of(shard), matrix)
 
 
-def linked(shard: Shard, most_states: int, most_links: int) -> TeamMDP | None:
-    """One action, which follows any of a state's links; None for a larger network."""
+def linked(
+    shard: Shard, occupancy: np.ndarray, most_states: int, most_links: int
+) -> TeamMDP | None:
+    """One action, which moves as `occupancy` does; None for a larger network."""
     ranks, size = shard.ranks, shard.ranks.states(shard.n_states)
     if sum(ranks.everyone(int((~shard.terminal).sum()))) > most_states:
         return None
     moves = shard.transitions
     tails = np.repeat(shard.states.astype(np.int64), np.diff(moves.indptr[:: shard.n_actions]))
-    keys = np.unique(tails * size + ranks.numbers(moves.indices))
+    keys, link = np.unique(tails * size + ranks.numbers(moves.indices), return_inverse=True)
     if sum(ranks.everyone(len(keys))) > 2 * (most_links + size):
         return None
     tails, heads = np.divmod(np.concatenate(ranks.deliver([keys] * ranks.count)), size)
-    matrix = sp.csr_array((1 / np.bincount(tails)[tails], (tails, heads)), (size, size))
+    taken = np.repeat(occupancy.ravel().clip(_TRACE), np.diff(moves.indptr)) * moves.data
+    flows = np.concatenate(ranks.deliver([np.bincount(link, taken)] * ranks.count)).clip(_TRACE)
+    matrix = sp.csr_array((flows / np.bincount(tails, flows)[tails], (tails, heads)), (size, size))
     return _model(shard, replace(Outline.of(shard), action_names=range(1)), matrix)
 
 

@@ -126,12 +126,13 @@ def _by_attribute(mdp: TeamMDP, name: str, attributes: Attributes | None) -> lis
         )
     if name not in attributes:
         raise unknown("node attribute", name, attributes)
-    if missing := [k for k in range(mdp.n_states) if k not in attributes[name]]:
+    live = np.flatnonzero(~mdp.terminal).tolist()
+    if missing := [k for k in live if k not in attributes[name]]:
         raise InputError(
             f"Node {mdp.state_names[missing[0]]!r} has no team: it lacks the attribute {name!r}"
             + (f", as do {len(missing) - 1} more." if len(missing) > 1 else ".")
         )
-    return [attributes[name][k] for k in range(mdp.n_states)]
+    return [attributes[name].get(k) for k in range(mdp.n_states)]
 
 
 def _by_name(mdp: TeamMDP, given: Mapping[Any, Any], default: Any) -> list[Any]:

@@ -67,7 +67,7 @@ def _table(file: TextFile, wanted: str | None) -> text.Table:
         return len(found) > 1
 
     roles = _KNOWN | ({"team": text.title_key(wanted)} if wanted else {})
-    if re.search(r"^~|[ \t];[ \t]*$", file.head, re.MULTILINE):
+    if re.search(r"^~|^[^;\n]*;[ \t]*$", file.head, re.MULTILINE):
         file = text.without_tntp_marks(file)
     table = text.find_header(file, roles, enough) or _untitled(file)
     if not table.header:

@@ -82,8 +82,8 @@ def without_tntp_marks(file: TextFile) -> TextFile:
     """`file` as a plain table: no <metadata>, no ~ comments, and no semicolon at a row's end."""
 
     def bare(line: str) -> str:
-        line = line.partition("~")[0].strip(_PADDING)
-        return "" if line.startswith(("<", '"<')) else line.rstrip(_PADDING + ";")
+        line = (re.sub(r";\s*~.*", "", line) if "~" in line else line).strip(_PADDING)
+        return "" if line.startswith(("~", "<", '"<')) else line.rstrip(_PADDING + ";")
 
     return file.edited(lambda content: "\n".join(map(bare, content.split("\n"))))
 

@@ -82,7 +82,10 @@ def _links(file: TextFile, declared: dict[str, int]) -> text.Table:
         raise file.error(f"this is a TNTP table of trips, which has no links. {_ADVICE}")
     bare = text.without_tntp_marks(file)
     delimiter, rows = text.plain_rows(bare)
-    rows = [(line, cells) for line, cells in rows if is_number(cells[0])]
+    top = max(
+        (file.head.count("\n", 0, key.end()) for key in _METADATA.finditer(file.head)), default=0
+    )
+    rows = [(line, cells) for line, cells in rows if line > top and any(map(is_number, cells))]
     if not rows:
         raise file.error("there are no links.")
     start, width = rows[0][0], max(len(cells) for _, cells in rows)

@@ -8,12 +8,18 @@ from pathlib import Path
 import matplotlib
 import matplotlib.style
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from teamrl.runs import files
 
+DPI = 110
+NAMED_NODES = 40  # more names would overlap
+_COMPRESSION = 3  # the default takes about twice as long, for a file that is hardly smaller
 _STYLE = {
     "text.parse_math": False,  # a name such as $x_ is text
+    "agg.path.chunksize": 20_000,  # a city's streets in one piece overflow the renderer
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 11,
@@ -23,14 +29,15 @@ _STYLE = {
 
 
 @contextmanager
-def picture(path: Path, width: float, height: float) -> Iterator[Figure]:
+def picture(path: Path, width: float, height: float, dpi: int = DPI) -> Iterator[Figure]:
     """A figure of this size in inches, saved as a PNG when the block ends."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+        figure = Figure(figsize=(width, height), dpi=dpi, layout="constrained")
         yield figure
         with files.atomic(path) as file:
-            figure.savefig(file, format="png")
+            # savefig would draw everything twice, once only to lay it out.
+            FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": _COMPRESSION})
 
 
 def team_colours(count: int) -> np.ndarray:
@@ -40,6 +47,15 @@ def team_colours(count: int) -> np.ndarray:
         return matplotlib.colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count])
     # Steps of the golden ratio keep neighbouring teams far apart in colour.
     return matplotlib.colormaps["turbo"](0.05 + 0.9 * (np.arange(count) * 0.618034 % 1))
+
+
+def name_dots(axes: Axes, names: list[object], places: np.ndarray, areas: np.ndarray) -> None:
+    """Write each name under its dot."""
+    for name, place, area in zip(names, places, areas, strict=True):
+        below = (0, -np.sqrt(area) / 2 - 2)
+        axes.annotate(
+            short(name), place, below, textcoords="offset points", ha="center", va="top", fontsize=8
+        )
 
 
 def short(name: object, most: int = 22) -> str:

@@ -1,5 +1,6 @@
 """report.png: convergence, the teams beside the plain optimum, and the network."""
 
+import re
 import textwrap
 from pathlib import Path
 
@@ -10,16 +11,23 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
+from teamrl.envs.moves import neighbours
 from teamrl.model import TeamMDP
 from teamrl.ranks import ranks_of
 from teamrl.result import Result
-from teamrl.runs import layout
+from teamrl.runs import layout, maps
 from teamrl.runs.baseline import Baseline
-from teamrl.runs.pictures import picture, short, team_colours
+from teamrl.runs.pictures import DPI, NAMED_NODES, name_dots, picture, short, team_colours
 
 MAX_NODES, MAX_LINKS = 2000, 60_000
-_NAMED_TEAMS, _NAMED_NODES, _LEGEND_TEAMS, _LABELLED_BARS = 50, 40, 12, 8
+_NAMED_TEAMS, _LEGEND_TEAMS, _LABELLED_BARS = 50, 12, 8
+_CHART_INCHES = 4.4  # the width of the charts beside a map
 _FAIR, _PLAIN = "This policy", "Plain total-reward optimum"
+
+
+def drawn_sizes(mdp: TeamMDP) -> tuple[int, int]:
+    """The most states and links that are drawn. Finding a layout costs far more than a map."""
+    return (MAX_NODES, MAX_LINKS) if mdp.positions is None else (maps.MAX_NODES, maps.MAX_LINKS)
 
 
 def draw(
@@ -29,10 +37,15 @@ def draw(
     many = _LEGEND_TEAMS < mdp.n_teams <= _NAMED_TEAMS
     panels = [["gap", "network"], ["teams", "network"]] if links is not None else [["gap", "teams"]]
     width, height = (14, 7.5 + 2.5 * many) if links is not None else (12, 4.8 + 3.5 * many)
-    with picture(path, width, height) as figure:
+    city, colours, ratio, dpi = None, team_colours(mdp.n_teams), 1.4, DPI
+    if links is not None and mdp.positions is not None:
+        city = maps.Map(mdp, links, result.occupancy.cpu().numpy())
+        colours, ratio, dpi = city.colours, city.inches[0] / _CHART_INCHES, maps.DPI
+        width, height = round(_CHART_INCHES + 1 + city.inches[0]), max(city.inches[1] + 2, height)
+    with picture(path, width, height, dpi) as figure:
         axes = figure.subplot_mosaic(
             panels,  # type: ignore[arg-type]
-            width_ratios=[1, 1.4],
+            width_ratios=[1, ratio],
             height_ratios=[1, 1.3 + 1.7 * many][: len(panels)],
         )
         heading = (
@@ -41,11 +54,15 @@ def draw(
         )
         figure.suptitle(heading, fontsize=12)
         _convergence(axes["gap"], result, tol)
-        _teams(axes["teams"], mdp, result, baseline)
-        if links is not None:
+        _teams(axes["teams"], mdp, result, baseline, colours)
+        if city:
+            city.draw(axes["network"])
+        elif links is not None:
             _network(axes["network"], mdp, result, links)
         notes = [str(baseline)] if baseline else []
-        notes += [textwrap.shorten(f"Note: {notice}", 400) for notice in result.notices[:5]]
+        # A picture is passed on, and its reader has no use for the folders of the input files.
+        notices = [re.sub(r"^\S*[/\\]", "", notice) for notice in result.notices[:5]]
+        notes += [textwrap.shorten(f"Note: {notice}", 400) for notice in notices]
         figure.supxlabel("\n".join(textwrap.fill(note, 12 * width) for note in notes), fontsize=10)
 
 
@@ -68,7 +85,9 @@ def _convergence(axes: Axes, result: Result, tol: float) -> None:
     axes.legend(frameon=True, edgecolor="none")
 
 
-def _teams(axes: Axes, mdp: TeamMDP, result: Result, baseline: Baseline | None) -> None:
+def _teams(
+    axes: Axes, mdp: TeamMDP, result: Result, baseline: Baseline | None, colours: np.ndarray
+) -> None:
     fair = result.team_utilities.cpu().numpy()
     series = {_FAIR: fair} | ({_PLAIN: baseline.team_utilities} if baseline else {})
     # A variance penalty can sink the plain optimum so far that no other bar would be seen.
@@ -76,21 +95,26 @@ def _teams(axes: Axes, mdp: TeamMDP, result: Result, baseline: Baseline | None) 
     if mdp.n_teams > _NAMED_TEAMS:
         for (label, values), colour in zip(series.items(), ["C0", "0.6"], strict=False):
             shown = np.sort(np.maximum(values, floor))
-            axes.plot(np.arange(1, mdp.n_teams + 1), shown, color=colour, label=label)
+            places = np.arange(1, mdp.n_teams + 1)
+            axes.plot(places, shown, color=colour, label=label, zorder=2 + (label == _FAIR))
+        # From zero, as the bars are, or equal teams would show their rounding errors as a curve.
+        axes.update_datalim([(1, 0)])
         axes.set(xlabel="teams, from the worst-off under each policy", ylabel="utility")
     else:
-        _bars(axes, mdp, series, floor)
+        _bars(axes, mdp, series, floor, colours)
     cut = baseline is not None and baseline.team_utilities.min() < floor
     axes.set_title("Each team's utility" + f" (cut off at {floor:.3g})" * bool(cut), pad=22)
     axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.99))
 
 
-def _bars(axes: Axes, mdp: TeamMDP, series: dict[str, np.ndarray], floor: float) -> None:
+def _bars(
+    axes: Axes, mdp: TeamMDP, series: dict[str, np.ndarray], floor: float, colours: np.ndarray
+) -> None:
     count = mdp.n_teams
     for k, (label, values) in enumerate(series.items()):
         places = np.arange(count) + 0.4 * k - 0.2 * (len(series) - 1)
         label += " (in team colours)" * (k == 0 and count > 1)
-        colour = "0.8" if k else team_colours(count)
+        colour = "0.8" if k else colours
         bars = axes.barh(places, np.maximum(values, floor), 0.4, color=colour, label=label)
         if count <= _LABELLED_BARS:
             axes.bar_label(bars, [f"{value:.4g}" for value in values], padding=3, fontsize=8)
@@ -103,14 +127,11 @@ def _bars(axes: Axes, mdp: TeamMDP, series: dict[str, np.ndarray], floor: float)
 
 def _links(mdp: TeamMDP) -> sp.csr_array | None:
     """Which of the teams' states lead to which, in either direction, unless there are too many."""
-    live = np.flatnonzero(~mdp.terminal)
-    if len(live) > MAX_NODES or ranks_of(mdp).count > 1:
+    most_states, most_links = drawn_sizes(mdp)
+    if (~mdp.terminal).sum() > most_states or ranks_of(mdp).count > 1:
         return None
-    starts = mdp.transitions.indptr[:: mdp.n_actions].copy()
-    moves = (np.ones(mdp.transitions.nnz, bool), mdp.transitions.indices.copy(), starts)
-    links = sp.csr_array(moves, shape=(mdp.n_states, mdp.n_states))[live][:, live]
-    upper = sp.triu(links + links.T, k=1, format="csr")
-    return None if upper.nnz > MAX_LINKS else sp.csr_array(upper + upper.T)
+    links = neighbours(mdp)
+    return None if links.nnz > 2 * most_links else links
 
 
 def _network(axes: Axes, mdp: TeamMDP, result: Result, links: sp.csr_array) -> None:
@@ -125,12 +146,8 @@ def _network(axes: Axes, mdp: TeamMDP, result: Result, links: sp.csr_array) -> N
     order, colours = np.argsort(-areas), team_colours(mdp.n_teams)
     x, y = places[order].T
     axes.scatter(x, y, areas[order], colours[teams[order]], edgecolors="w", lw=0.4, zorder=2)
-    if len(live) <= _NAMED_NODES:
-        for state, place, area in zip(live.tolist(), places, areas, strict=True):
-            name, below = short(mdp.state_names[state]), (0, -np.sqrt(area) / 2 - 2)
-            axes.annotate(
-                name, place, below, textcoords="offset points", ha="center", va="top", fontsize=8
-            )
+    if len(live) <= NAMED_NODES:
+        name_dots(axes, [mdp.state_names[state] for state in live.tolist()], places, areas)
     if 1 < mdp.n_teams <= _LEGEND_TEAMS:
         dots = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours]
         names = [short(name) for name in mdp.team_names]

@@ -77,6 +77,27 @@ def test_torchrun_leaves_the_folder_of_one_process():
     assert price.startswith("Price of fairness") and price in done.stderr
 
 
+def pictured(ranks, *args):
+    """The positions, and the expected moves between states, that the report is drawn from."""
+    with patch("teamrl.runs.report.draw") as draw:
+        assert teamrl(*args).status == 0
+    if not draw.called:
+        return None
+    mdp, result = draw.call_args.args[2:4]
+    return mdp.positions, result.occupancy.numpy() * mdp.transitions.toarray()
+
+
+def test_the_map_of_several_ranks_shows_the_policy_s_moves(launch):
+    mdp = envs.grid(3, 4, dynamics="route", discount=0.5)
+    envs.save_shards(mdp, "city")
+    (positions, moves), _ = launch(2).run(pictured, "train", "--env", "city", "--out", "two")
+    saved = load_run("two")
+    occupancy = evaluate(mdp, saved.table).occupancy.numpy()
+    true = np.einsum("sa,sat->st", occupancy, mdp.transitions.toarray().reshape(12, 4, 12))
+    np.testing.assert_allclose(moves, true, atol=1e-8)
+    assert positions.tolist() == saved.mdp.positions.tolist() == mdp.positions.tolist()
+
+
 def test_a_named_model_from_a_file_with_a_budget(launch):
     config = ROOT / "configs" / "clinic-budget.yaml"
     flags = ("--tol", 1e-4)
