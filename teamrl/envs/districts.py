@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, dijkstra
-from scipy.spatial import KDTree
 
 _NEIGHBOURS = 8  # a district borders on six on average
 _SWEEPS = 25  # by then the borders hardly move
@@ -61,6 +60,8 @@ def _labels(groups: list[np.ndarray]) -> np.ndarray:
 
 def _trade(xy: np.ndarray, groups: list[np.ndarray], centres: np.ndarray) -> bool:
     """Redraw each border square to the line between the centres. Says whether any moved."""
+    from scipy.spatial import KDTree  # slow to import, and most models have no districts
+
     nearest = KDTree(centres).query(centres, min(_NEIGHBOURS + 1, len(groups)))[1].tolist()
     pairs = {(min(a, b), max(a, b)) for a, row in enumerate(nearest) for b in row if a != b}
     moved = False

@@ -34,7 +34,11 @@ def with_node_table(
     Only the columns that have a use are read: coordinates, demand, and the one that `teams` names.
     """
     file = TextFile(path, encoding)
-    wanted = teams[5:] if isinstance(teams, str) and teams.startswith("attr:") else None
+    wanted = (
+        teams.removeprefix("attr:")
+        if isinstance(teams, str) and teams.startswith("attr:")
+        else None
+    )
     table = _table(file, wanted)
     table.marked_names = any(isinstance(name, str) and text.is_comment(name) for name in names)
     rows = read_columns(table, [["state"], ["team"]], optional=["team"])

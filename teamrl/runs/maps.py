@@ -19,6 +19,8 @@ DPI = 150  # a city's streets are a few pixels apart
 _INCHES, _LEAST_INCHES = 10.0, 6.0  # the map's longer side, and the room that its legend needs
 _PIXELS = 1200  # along it, for the areas
 _PALE = 0.3  # the share of a team's colour in its area; the rest is white
+_LEAST_ROOM = 3  # points around a name; with less it would hide its area
+_FONTS = (6.5, 11)  # from the least that can be read
 _NAMED_TEAMS = 300  # more names would hide the map
 # Links fall into five classes of use. The middle one holds the median link, and the last starts
 # at the busiest 2%. Classes span at least a factor of 2, so that an even patrol looks even.
@@ -27,6 +29,7 @@ _LEAST_MEDIAN = 0.1  # of the mean, so that links that are hardly used stay fain
 _INKS = ("#b0b4bc", "#878e9b", "#535d72", "#161e38", "#b3001e")
 _WIDTHS = (0.6, 0.8, 1.0, 1.7, 2.8)  # in points, where a typical link is `_LINK_POINTS` long
 _LINK_POINTS = 14
+_WEIGHTS = (0.3, 2)  # bounds on the factor for other lengths: still visible, and not clumsy
 # The centre is drawn again, larger, if this share of the states lies in so small a square.
 _CROWD, _CROWDED_SIDE, _CROWDED_STATES = 0.25, 0.2, 2000
 _CLOSE_UP = 0.55  # its side, as a share of the map's longer side
@@ -108,7 +111,7 @@ class Map:
         lengths = np.hypot(*(high - low)[shown].T)
         # Lines are a small part of a typical link's length, or the blocks would fill with ink.
         typical = 72 * scale * float(np.median(lengths)) if lengths.size else 0
-        weight = float(np.clip((typical / _LINK_POINTS) ** 0.5, 0.4, 2))
+        weight = float(np.clip((typical / _LINK_POINTS) ** 0.5, *_WEIGHTS))
         for k, _, members in self._classes:
             ends = self._ends[shown & members]
             # One line with gaps is drawn many times faster than a collection of lines.
@@ -121,16 +124,16 @@ class Map:
     def _name_teams(
         self, axes: Axes, regions: Regions, scale: float, unnamed: np.ndarray | None
     ) -> None:
-        for team, place, depth in regions.middles():
+        for team, (x, y), depth in regions.middles():
             room = 72 * scale * depth  # in points
-            if room < 3 or (
-                unnamed is not None and ((unnamed[0] < place) & (place < unnamed[1])).all()
-            ):
+            boxed = unnamed is not None and ((unnamed[0] < (x, y)) & (unnamed[1] > (x, y))).all()
+            if boxed or room < _LEAST_ROOM:
                 continue
             axes.text(
-                *place,
+                x,
+                y,
                 short(self._mdp.team_names[team]),
-                fontsize=np.clip(0.6 * room, 6.5, 11),
+                fontsize=np.clip(0.6 * room, *_FONTS),
                 fontweight="bold",
                 ha="center",
                 va="center",
@@ -141,7 +144,8 @@ class Map:
     def _name_states(self, axes: Axes) -> None:
         areas = 12 + 300 * self._visits / max(self._visits.max(), 1e-300)
         colours = self.colours[self._teams]
-        axes.scatter(*self._points.T, areas, colours, edgecolors="w", zorder=3)
+        x, y = self._points.T
+        axes.scatter(x, y, areas, colours, edgecolors="w", zorder=3)
         names = [self._mdp.state_names[state] for state in self._live.tolist()]
         name_dots(axes, names, self._points, areas)
 

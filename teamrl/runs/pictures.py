@@ -16,7 +16,7 @@ from teamrl.runs import files
 
 DPI = 110
 NAMED_NODES = 40  # more names would overlap
-_COMPRESSION = 3  # the default takes about twice as long, for a file that is hardly smaller
+_COMPRESSION = 3  # of zlib's 9: a map has millions of pixels, and the default of 6 is slow on them
 _STYLE = {
     "text.parse_math": False,  # a name such as $x_ is text
     "agg.path.chunksize": 20_000,  # a city's streets in one piece overflow the renderer

@@ -7,6 +7,7 @@ import pytest
 from teamrl import InputError, envs
 from tests.envs.support import load, team_of, write
 from tests.envs.test_markup import GML, GRAPHML
+from tests.envs.test_tntp import NET
 
 EXAMPLES = Path(__file__).parents[2] / "envs"
 FILES = [EXAMPLES / "machines.csv", EXAMPLES / "town_streets.csv"]
@@ -61,6 +62,9 @@ SAMPLES = {
     "plain teams": {"content": TABLE, "teams": "1 x\n2 y\n"},
     "initial": {"content": TABLE, "initial": "1;25%\n2;0,75\n"},
     "rewards": {"content": TABLE.replace("reward", "x"), "rewards": "1,a,1\n2,b,2\n"},
+    "tntp": {"content": NET},
+    "nodes": {"content": NET, "nodes": "id,lon,lat,demand\n1,7.5,50.1,1\n2,7.6,50,2\n3,8,51,3\n"},
+    "tntp nodes": {"content": NET, "nodes": "~ a town\n1 5 5 ;\n2 6 5 ;\n3 7 8 ;\n10 2 2 ;\n"},
     "npz": {},
 }
 
