@@ -1,20 +1,54 @@
 """The models. teamrl is imported on use, so that a peer's process never loads it."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from math import isqrt
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from . import cities, families
+
 BINDING = "binding"
 BETAS = ("0", "0.2", BINDING)
+
+# For each kind, its title and the model with about S states and n teams.
+FAMILIES: dict[str, tuple[str, Callable[..., Any]]] = {
+    "delaunay": ("Delaunay roads, {:,} nodes", families.roads),
+    "lattice": (
+        "lattice roads, one start, {:,} nodes",
+        partial(families.roads, layout="lattice", start=0),
+    ),
+    "tandem": ("tandem queue, {:,} states", lambda S, n, **k: families.tandem(isqrt(S) - 1, **k)),
+    "inventory": ("inventory, {:,} states", lambda S, n, **k: families.inventory(S - 1, n, **k)),
+    "forest": ("forest, {:,} states", families.forest),
+    "lake": ("slippery lake, {:,} states", lambda S, n, **k: families.lake(isqrt(S), n, **k)),
+    "maze": ("maze, {:,} states", lambda S, n, **k: families.maze(isqrt(S), n, **k)),
+    # Five stands make 20 trips, each with a cell for the empty taxi and one for the full.
+    "taxi": ("taxi, {:,} states", lambda S, n, **k: families.taxi(max(isqrt(S // 40), 3), 5, **k)),
+    "bandits": (
+        "restless bandits, {:,} states",
+        lambda S, n, **k: families.bandits(n, round((S / n) ** (1 / n)), **k),
+    ),
+    "hubs": ("hubs, {:,} nodes", lambda S, n, **k: families.hubs(S, isqrt(S), n, **k)),
+    "savings": ("savings, {:,} states", lambda S, n, **k: families.savings(S // 3, 3, n, **k)),
+    "layers": (
+        "layers, one start, {:,} states",
+        lambda S, n, **k: families.layers(isqrt(S), isqrt(S), n, **k),
+    ),
+}
 
 
 @dataclass(frozen=True)
 class Instance:
-    """A family of models, one for each seed, and the β values at which it is solved."""
+    """A family of models, one for each seed, and the β values at which it is solved.
+
+    At those in `against_clarabel`, Clarabel runs to its end even if another peer is faster.
+    """
 
     name: str
     kind: str
@@ -23,9 +57,12 @@ class Instance:
     discount: float = 0.9
     betas: tuple[str, ...] = ("0",)
     files: tuple[Path, Path] | None = None
+    against_clarabel: tuple[str, ...] = ()
 
     def shrunk(self) -> "Instance":
-        """A small stand-in, for a quick run."""
+        """A small stand-in, for a quick run. A city has none."""
+        if self.kind == "city":
+            return self
         states = max(100, self.states // 100)
         return replace(self, states=states, teams=min(self.teams, states // 10))
 
@@ -37,6 +74,10 @@ class Instance:
             return envs.sbm(states=states, teams=self.teams, discount=discount, seed=seed)
         if self.kind == "grid":
             return envs.grid(round(states**0.5), discount=discount, seed=seed)
+        if self.kind in FAMILIES:
+            return FAMILIES[self.kind][1](states, self.teams, discount=discount, seed=seed)
+        if self.files and self.kind == "city":
+            return cities.patrol(self.files, self.teams, discount, seed)
         if self.files:
             edges, teams = self.files
             with warnings.catch_warnings():
@@ -61,13 +102,19 @@ class Instance:
             "line": f"line, {states:,} states",
             "deterministic": f"deterministic, one start, {states:,} states",
         }
+        names["city"] = f"{self.name.rsplit('-', 2)[0]}, {states:,} nodes"
+        names |= {kind: name.format(states) for kind, (name, _) in FAMILIES.items()}
         parts = [names[self.kind]]
-        parts += [] if teams == 4 else ["one team" if teams == 1 else f"{teams} teams"]
+        if self.kind in ("city", "delaunay", "lattice"):
+            parts.append(f"{teams} districts")
+        elif teams != 4:
+            parts.append("one team" if teams == 1 else f"{teams} teams")
         parts += [] if self.discount == 0.9 else [f"discount {self.discount}"]
         return ", ".join(parts)
 
 
 TINY = Instance("warm-up", "block", 60)
+TINY_ROADS = Instance("warm-up on roads", "delaunay", 400)
 
 
 def _moves(targets: np.ndarray, states: int) -> sp.csr_array:

@@ -2,13 +2,17 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from .peers import Peer, Solve
+from .peers import Answer, Peer, Solve
 from .program import ACCURACY, Program, shortfall
-from .records import REACHED, Run
+from .records import REACHED, Run, steadied
 from .workers import Deadline, peak_mb
+
+# A factorisation does not look at the solver's time limit, and some solvers have none. A run is
+# killed after this share of its cap and these seconds, which let a solver stop by itself first.
+OVERRUN, GRACE = 1.2, 0.5
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,8 @@ class Search:
             return
         self.loose = self.rung
         # A looser tolerance only stops the same iterates sooner, and a tighter one later.
-        if run.status == "capped" or (run.seconds > self.hopeless and not self._found()):
+        too_slow = run.seconds > self.hopeless and not self._found()
+        if run.status in ("capped", "failed") or too_slow:
             return
         # The error falls about as the tolerance does.
         factor = max(ACCURACY / (run.error or 1e-5), 1e-3)
@@ -64,24 +69,27 @@ def climb(peer: Peer, tiny: Program, program: Program, terms: Terms) -> Iterator
         solve = peer.prepare(program, setting)
         search = Search(peer.tolerances, terms.start, terms.hopeless)
         while (tolerance := search.next()) is not None:
-            # A factorisation does not look at the solver's own time limit.
-            yield Deadline(2 * terms.cap + 1)
-            run, value = _attempt(solve, program, tolerance, terms.cap)
+            yield Deadline(OVERRUN * terms.cap + GRACE)
+            run, answer = _attempt(solve, tolerance, terms.cap)
             yield Deadline(None)
-            run.solver, run.setting, run.error = (
-                peer.name,
-                setting,
-                shortfall(value(), terms.optimum),
-            )
-            if run.error > ACCURACY:
-                run.status = "capped" if run.seconds >= 0.98 * terms.cap else "inaccurate"
+            run.solver, run.setting = peer.name, setting
+            run.error = shortfall(program.value(answer.weights), terms.optimum)
+            if run.error <= ACCURACY:
+                run = _steadied(run, solve, tolerance, terms.cap)
+            elif run.seconds >= 0.98 * terms.cap:
+                run.status = "capped"
+            else:
+                spent = answer.gave_up or tolerance == peer.tolerances[-1]
+                run.status = "failed" if spent else "inaccurate"
             search.note(run)
             yield run
 
 
-def _attempt(
-    solve: Solve, program: Program, tolerance: float, cap: float
-) -> tuple[Run, Callable[[], float]]:
+def _steadied(run: Run, solve: Solve, tolerance: float, cap: float) -> Run:
+    return steadied(run, lambda: _attempt(solve, tolerance, cap)[0])
+
+
+def _attempt(solve: Solve, tolerance: float, cap: float) -> tuple[Run, Answer]:
     began, cpu = time.perf_counter(), time.process_time()
     answer = solve(tolerance, cap)
     # The solver's clock gives no processor time, so it gets its share of the call's.
@@ -95,7 +103,7 @@ def _attempt(
         iterations=answer.iterations,
         peak_mb=peak_mb(),
     )
-    return run, lambda: program.value(answer.weights)
+    return run, answer
 
 
 def polish(peer: Peer, program: Program, cap: float) -> Iterator[float]:

@@ -3,36 +3,53 @@
 import json
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from . import peers, plot, ranks, records, scale, tables, targets, variants
+from . import busy, comparisons, peers, plot, ranks, records, scale, tables, variants, versus
 from .instances import Instance
 from .records import OURS, Run
-from .section import Options, Section
+from .section import CAP, Options, Section
 from .workers import JobError
 
 ROOT = Path(__file__).resolve().parents[2]
 RESULTS, PAGE = ROOT / "results", ROOT / "docs" / "benchmark.md"
 SECTIONS = (
-    targets.TARGETS,
-    targets.HARD,
+    *versus.SECTIONS,
     scale.SECTION,
+    busy.SECTION,
     ranks.SECTION,
     variants.UTILITY,
     variants.PAPER,
 )
-NAMES = "\n\n".join(f"{s.name}: {', '.join(i.name for i in s.instances)}" for s in SECTIONS)
+NAMES = "\n\n".join(
+    f"{s.name}: {', '.join(i.name for i in s.instances) or 'CITY-DISTRICTS-DISCOUNT'}"
+    for s in SECTIONS
+)
+_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
-def select(only: str | None) -> list[tuple[Section, Instance]]:
-    every = [(section, instance) for section in SECTIONS for instance in section.instances]
+def _cities(folder: Path | None) -> list[Instance]:
+    from teamrl import InputError
+
+    try:
+        return versus.cities_in(folder) if folder else []
+    except InputError as error:
+        raise click.UsageError(f"--cities: {error}") from None
+
+
+def select(only: str | None, cities: Sequence[Instance] = ()) -> list[tuple[Section, Instance]]:
+    every = [(versus.CITIES, city) for city in cities]
+    every += [(section, instance) for section in SECTIONS for instance in section.instances]
     if only is None:
         return every
     wanted = {name.strip() for name in only.split(",")}
+    if versus.CITIES.name in wanted and not cities:
+        raise click.UsageError("The cities need --cities DIR.")
     if unknown := wanted - {part.name for pair in every for part in pair}:
         raise click.UsageError(f"--only does not know {min(unknown)!r}. The names are:\n\n{NAMES}")
     return [pair for pair in every if wanted & {part.name for part in pair}]
@@ -54,12 +71,14 @@ def page(template: str, runs: list[Run], machine: dict[str, Any]) -> str:
     if machine["thread_limit"]:
         text += f" `OMP_NUM_THREADS` was {machine['thread_limit']}."
     if machine["quick"]:
-        text += " **This is a quick run on small stand-ins, to which the targets do not apply.**"
+        text += " **This is a quick run on small stand-ins.**"
     template = tables.fill(template, "machine", text)
     for section in SECTIONS:
         own = [run for run in runs if run.section == section.name]
         template = tables.fill(template, section.name, section.render(own))
-    return template
+    duels = [duel for group in versus.groups(runs).values() for duel in group]
+    template = tables.fill(template, "clarabel", comparisons.against_clarabel(duels))
+    return tables.fill(template, "peers", comparisons.every_peer(duels))
 
 
 def _measure(section: Section, instance: Instance, options: Options) -> list[Run]:
@@ -78,7 +97,7 @@ def _measure(section: Section, instance: Instance, options: Options) -> list[Run
 def _render(out: Path) -> None:
     runs = records.read(out / "benchmark.csv")
     machine = json.loads((out / "benchmark.json").read_text(encoding="utf-8"))
-    plot.draw(runs, out / "benchmark.png")
+    plot.draw(versus.groups(runs), out / "benchmark.png")
     text, target = page(PAGE.read_text(encoding="utf-8"), runs, machine), PAGE
     if out.resolve() != RESULTS:
         text, target = text.replace("../results/", ""), out / PAGE.name
@@ -91,7 +110,10 @@ def _render(out: Path) -> None:
 @click.option("--seeds", type=click.IntRange(1), help="[default: 3, or 1 with --quick]")
 @click.option("--quick", is_flag=True, help="Small models, to see that everything runs.")
 @click.option("--no-peers", is_flag=True, help="Time teamrl alone, and keep the peers' data.")
-@click.option("--cap", type=click.FloatRange(0.1), default=60.0, help="A peer's most seconds [60].")
+@click.option(
+    "--cap", type=click.FloatRange(0.1), default=CAP, help=f"A peer's most seconds [{CAP:g}]."
+)
+@click.option("--cities", type=_FOLDER, metavar="DIR", help="A folder of TNTP road networks.")
 @click.option("--email", type=_FILE, nargs=2, metavar="EDGES TEAMS", help="email-Eu-core's files.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="[default: results]")
 @click.option("--render", is_flag=True, help="Only redo the plot and tables from the data file.")
@@ -101,13 +123,15 @@ def main(
     quick: bool,
     no_peers: bool,
     cap: float,
+    cities: Path | None,
     email: tuple[Path, Path] | None,
     out: Path | None,
     render: bool,
 ) -> None:
     """Time teamrl against other solvers. docs/benchmark.md has the method."""
     out = out or (RESULTS / "runs" / "quick-benchmark" if quick else RESULTS)
-    data, machine, chosen = out / "benchmark.csv", out / "benchmark.json", select(only)
+    data, machine = out / "benchmark.csv", out / "benchmark.json"
+    chosen = select(only, [] if render else _cities(cities))
     found = data.exists() and machine.exists()
     if render:
         if not found:
@@ -117,12 +141,14 @@ def main(
     if found and json.loads(machine.read_text(encoding="utf-8"))["quick"] != quick:
         raise click.UsageError(f"Quick and full runs cannot share {out}. Choose another --out.")
     missing = [peer.name for peer in peers.ALL if not peer.installed]
-    if missing and not no_peers and any(s in (targets.TARGETS, targets.HARD) for s, _ in chosen):
+    if missing and not no_peers and any(s in versus.SECTIONS for s, _ in chosen):
         raise click.UsageError(
             f"Not installed: {', '.join(missing)}. Run pip install -e '.[benchmark]', or give "
             "--no-peers."
         )
     options = Options(seeds or (1 if quick else 3), quick, not no_peers, cap, email or None)
+    if only is None and cities is None:
+        print("Leaving out the cities, which need --cities.", file=sys.stderr)
     out.mkdir(parents=True, exist_ok=True)
     records.describe_machine(machine, quick)
     runs, failed = records.read(data) if found else [], []

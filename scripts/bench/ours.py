@@ -10,12 +10,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .instances import TINY, Instance, beta_value
+from .instances import TINY, TINY_ROADS, Instance, beta_value
 from .program import ACCURACY, Program, shortfall
-from .records import REACHED, Run
+from .records import REACHED, Run, steadied
 from .workers import peak_mb
 
 PRODUCT = "CSR product"
+MODULES = ("teamrl.api", "teamrl.envs", "teamrl.solvers.pmm", "scipy.spatial")
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,14 @@ def _solve(job: Job, mdp: Any, **options: Any) -> Any:
 
 
 def _timed(job: Job) -> tuple[Run, Any, Any]:
-    _solve(job, replace(TINY, teams=min(job.instance.teams, 4)).build(0), max_iterations=30)
+    # The kind of step depends on the model, and each kind has imports of its own.
+    for tiny in (TINY, TINY_ROADS):
+        _solve(job, replace(tiny, teams=min(job.instance.teams, 4)).build(0), max_iterations=30)
+    run, mdp, result = _once(job)
+    return steadied(run, lambda: _once(job)[0]), mdp, result
+
+
+def _once(job: Job) -> tuple[Run, Any, Any]:
     mdp = job.instance.build(job.seed)
     # The paper's methods are stopped by the time limit alone.
     options = {} if job.method == "pmm" else {"max_iterations": 10**9}

@@ -19,7 +19,13 @@ class Answer(NamedTuple):
     weights: np.ndarray  # on the pairs; the policy is in proportion to them
     seconds: float  # in the solver alone
     iterations: int | None
+    gave_up: bool = False  # of its own accord, short of the tolerance
 
+
+# PIQP and QOCO have no time limit. This lifts their limits on steps, so that the deadline decides.
+MOST_STEPS = 1000
+# The kinds of model whose factors are nearly dense, so that first-order peers are likely to win.
+FILLING = ("block", "bandits")
 
 Solve = Callable[[float, float], Answer]  # of a tolerance and a time limit
 
@@ -37,6 +43,11 @@ class Peer:
     tolerances: tuple[float, ...] = tuple(10.0**-k for k in range(1, 11))
 
     @property
+    def modules(self) -> tuple[str, ...]:
+        """What to import once for all its runs. CVXPY loads its solvers itself."""
+        return self.packages[:1]
+
+    @property
     def installed(self) -> bool:
         return all(importlib.util.find_spec(package) for package in self.packages)
 
@@ -52,17 +63,17 @@ def _conic(program: Program) -> Any:
     scale, earnings = _scale(program), program.by_state(program.rewards)
     x, least = cp.Variable(len(program.state), nonneg=True), cp.Variable()
     rules = [program.flow() @ x == scale * program.initial]
-    for states in program.members():
-        utility = earnings[states].sum(0) @ x
-        if program.beta:
+    utilities = program.totals() @ x
+    if program.beta:
+        members = program.members()
+        roots, spreads = np.sqrt([len(states) for states in members]), cp.Variable(len(members))
+        for states, root, spread in zip(members, roots, spreads, strict=True):
             # ‖earned − centre‖² ≤ root · spread. The best centre is the mean, and leaving it free
             # keeps the rows sparse.
-            centre, spread, root = cp.Variable(), cp.Variable(), len(states) ** 0.5
-            sides = cp.hstack([spread - root, 2 * (earnings[states] @ x - centre)])
+            sides = cp.hstack([spread - root, 2 * (earnings[states] @ x - cp.Variable())])
             rules.append(cp.SOC(spread + root, sides))
-            utility = utility - program.beta / (scale * root) * spread
-        rules.append(utility >= least)
-    return cp.Problem(cp.Maximize(least), rules)
+        utilities = utilities - cp.multiply(program.beta / (scale * roots), spreads)
+    return cp.Problem(cp.Maximize(least), [*rules, utilities >= least])
 
 
 def _through_cvxpy(
@@ -78,10 +89,13 @@ def _through_cvxpy(
     def solve(tolerance: float, limit: float) -> Answer:
         began = time.perf_counter()
         raw = chain.solve_via_data(problem, data, False, False, options(tolerance, limit))
-        seconds = time.perf_counter() - began
+        seconds, gave_up = time.perf_counter() - began, False
         # The raw iterate is read, since CVXPY drops that of a run that met its time limit.
         if solver == cp.CLARABEL:
             point, seconds, iterations = raw.x, raw.solve_time, raw.iterations
+        elif solver == cp.QOCO:
+            point, seconds, iterations = raw.x, raw.setup_time_sec + raw.solve_time_sec, raw.iters
+            gave_up = raw.status != "QOCO_SOLVED"
         elif solver == cp.SCS:
             point, info = raw["x"], raw["info"]
             seconds, iterations = (info["setup_time"] + info["solve_time"]) / 1000, info["iter"]
@@ -89,7 +103,7 @@ def _through_cvxpy(
             point, seconds, info = raw["solution"].col_value, raw["run_time"], raw["info"]
             iterations = max(info.simplex_iteration_count, info.ipm_iteration_count)
         weights = np.asarray(point)[first : first + x.size]
-        return Answer(weights if len(weights) else np.ones(x.size), seconds, iterations)
+        return Answer(weights if len(weights) else np.ones(x.size), seconds, iterations, gave_up)
 
     return solve
 
@@ -97,6 +111,10 @@ def _through_cvxpy(
 def _clarabel(method: str, tolerance: float, limit: float) -> dict[str, Any]:
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
     return {**tolerances, "time_limit": limit, "direct_solve_method": method}
+
+
+def _qoco(_method: str, tolerance: float, _limit: float) -> dict[str, Any]:
+    return {"abstol": tolerance, "reltol": tolerance, "max_iters": MOST_STEPS}
 
 
 def _scs(method: str, tolerance: float, limit: float) -> dict[str, Any]:
@@ -111,12 +129,66 @@ def _highs(method: str, tolerance: float, limit: float) -> dict[str, Any]:
     return {"highs_options": {**dict.fromkeys(names, tolerance), **choice}}
 
 
+def _piqp_run(
+    kkt_solver: str,
+    data: dict[str, Any],
+    weights: Callable[[Any], np.ndarray],
+    tolerance: float,
+    _limit: float,
+) -> Answer:
+    import piqp
+
+    solver, size = piqp.SparseSolver(), len(data["c"])
+    settings = solver.settings
+    settings.kkt_solver = getattr(piqp.KKTSolver, kkt_solver)
+    settings.compute_timings, settings.max_iter = True, MOST_STEPS
+    settings.eps_abs = settings.eps_rel = tolerance
+    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = tolerance
+    solver.setup(P=sp.csc_matrix((size, size)), **data)
+    gave_up = solver.solve() != piqp.PIQP_SOLVED
+    info = solver.result.info
+    # The run time is that of the set-up, with its scaling and ordering, and of the solve.
+    return Answer(np.array(weights(solver.result)), info.run_time, info.iter, gave_up)
+
+
+def _piqp(program: Program, _: str) -> Solve:
+    """The variables are the pairs' occupancies and the least total."""
+    flow, totals = program.flow(), program.totals()
+    (states, pairs), teams = flow.shape, totals.shape[0]
+    data = {
+        "c": np.append(np.zeros(pairs), -1),
+        "A": sp.csc_matrix(sp.hstack([flow, sp.csr_array((states, 1))])),
+        "b": _scale(program) * program.initial,
+        "G": sp.csc_matrix(sp.hstack([totals, -np.ones((teams, 1))])),
+        "h_l": np.zeros(teams),
+        "x_l": np.append(np.zeros(pairs), -np.inf),
+    }
+    return partial(_piqp_run, "sparse_ldlt", data, lambda result: result.x[:pairs])
+
+
+def _piqp_dual(program: Program, _: str) -> Solve:
+    """The variables are the states' values and the teams' weights, with an inequality a pair.
+
+    PIQP can eliminate inequalities, which leaves it a matrix with only a row a state and a team.
+    """
+    flow, totals = program.flow(), program.totals()
+    (states, pairs), teams = flow.shape, totals.shape[0]
+    data = {
+        "c": np.append(_scale(program) * program.initial, np.zeros(teams)),
+        "A": sp.csc_matrix(np.append(np.zeros(states), np.ones(teams))),
+        "b": np.ones(1),
+        "G": sp.csc_matrix(sp.vstack([flow, -totals]).T),
+        "h_l": np.zeros(pairs),
+        "x_l": np.append(np.full(states, -np.inf), np.zeros(teams)),
+    }
+    return partial(_piqp_run, "sparse_ldlt_ineq_cond", data, lambda result: result.z_l)
+
+
 def _pdlp(program: Program, _: str) -> Solve:
     from ortools.pdlp import solvers_pb2
     from ortools.pdlp.python import pdlp
 
-    earnings, pairs = program.by_state(program.rewards), len(program.state)
-    totals = sp.vstack([sp.csr_array(earnings[s].sum(0)[None]) for s in program.members()])
+    totals, pairs = program.totals(), len(program.state)
     teams, start = totals.shape[0], _scale(program) * program.initial
     lp = pdlp.QuadraticProgram()
     lp.objective_vector = np.append(np.zeros(pairs), -1)
@@ -158,10 +230,16 @@ def _quantecon(program: Program, setting: str) -> Solve:
     return solve
 
 
+def maker(name: str) -> str:
+    """The solver of which the peer with this name is a variant."""
+    return name.split()[0]
+
+
 def _cvxpy_peer(name: str, method: str, start: float) -> Peer:
-    solver = name.split()[0].upper()
+    solver = maker(name).upper()
     options, package = {
         "CLARABEL": (_clarabel, "clarabel"),
+        "QOCO": (_qoco, "qoco"),
         "SCS": (_scs, "scs"),
         "HIGHS": (_highs, "highspy"),
     }[solver]
@@ -178,20 +256,28 @@ QUANTECON = Peer(
     settings=tuple(f"k={k}" for k in (0, 1, 2, 3, 5, 10, 20)),
     tolerances=tuple(10.0 ** (-k / 2) for k in range(-2, 15)),
 )
-# The likeliest winners come first, since the fastest so far sets the others' cap.
-GENERAL = (
-    _cvxpy_peer("SCS", "auto", 1e-5),
-    _cvxpy_peer("HiGHS IPM", "ipm", 1e-6),
+INTERIOR = (
+    Peer("PIQP", ("piqp",), _piqp, start=1e-6),
+    Peer("PIQP dual", ("piqp",), _piqp_dual, start=1e-6),
     _cvxpy_peer("Clarabel QDLDL", "qdldl", 1e-6),
+    _cvxpy_peer("QOCO", "", 1e-6),
     CLARABEL,
+    _cvxpy_peer("HiGHS IPM", "ipm", 1e-6),
+)
+GENERAL = (
+    *INTERIOR,
+    _cvxpy_peer("SCS", "auto", 1e-5),
     _cvxpy_peer("SCS QDLDL", "qdldl", 1e-5),
     _cvxpy_peer("SCS indirect", "cpu_indirect", 1e-5),
-    _cvxpy_peer("HiGHS simplex", "simplex", 1e-5),
     Peer("PDLP", ("ortools",), _pdlp, start=1e-4),
+    _cvxpy_peer("HiGHS simplex", "simplex", 1e-5),
 )
 ALL = (*GENERAL, QUANTECON)
 
 
 def entrants(instance: Instance, beta: str) -> list[Peer]:
-    suited = [QUANTECON] if instance.teams == 1 else GENERAL
+    """The likeliest winners come first, since the fastest so far sets the others' cap."""
+    suited = [QUANTECON] if instance.teams == 1 else list(GENERAL)
+    if instance.kind in FILLING:
+        suited.sort(key=lambda peer: peer in INTERIOR)
     return [peer for peer in suited if peer.curved or beta == "0"]

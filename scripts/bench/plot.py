@@ -1,45 +1,53 @@
-"""One picture of the races: both times on the left, and their ratio beside its target."""
+"""One picture of the races: both times on the left, and their ratio on the right."""
 
 from pathlib import Path
 
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from . import tables, targets
+from . import tables
 from .instances import BINDING
-from .records import Run
+from .tables import Duel
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#555555"
 
 
-def draw(runs: list[Run], path: Path) -> None:
-    duels = tables.duels([*targets.GOALS, *targets.HARD_CASES], runs)
-    figure = Figure(figsize=(11.5, 1.6 + 0.32 * len(duels)), layout="constrained")
-    times, ratios = figure.subplots(1, 2, sharey=True)
-    labels = []
-    for row, duel in enumerate(duels):
-        beta = "binding β" if duel.beta == BINDING else f"β = {duel.beta}"
-        labels.append(f"{tables.title(duel.instance, duel.own)}, {beta}")
-        for side, colour, name in [
-            (duel.own, BLUE, "teamrl"),
-            (duel.rivals, ORANGE, "fastest peer"),
-        ]:
-            if side:
-                marker, label = (
-                    ("o", name) if tables.all_reached(side) else (">", f"{name}, unfinished")
-                )
-                times.plot(tables.seconds(side), row, marker, color=colour, label=label)
-        if duel.instance in targets.GOALS:
-            ratios.plot(targets.goal(duel), row, "|", color="black", markersize=15, label="target")
-        if duel.ratio is not None and duel.ratio_text() != tables.NONE:
-            ratios.barh(
-                row, duel.ratio - 1, 0.55, left=1, color=BLUE if duel.ratio >= 1 else ORANGE
+def _label(duel: Duel) -> str:
+    beta = {"0": "", BINDING: ", binding β"}.get(duel.beta, f", β = {duel.beta}")
+    return tables.title(duel.instance, duel.own) + beta
+
+
+def _draw_row(times: Axes, ratios: Axes, row: int, duel: Duel) -> None:
+    for side, colour, name in [(duel.own, BLUE, "teamrl"), (duel.rivals, ORANGE, "fastest peer")]:
+        if side:
+            marker, label = (
+                ("o", name) if tables.all_reached(side) else (">", f"{name}, unfinished")
             )
-            note = f"{duel.ratio_text()}  {duel.winners()}"
-            ratios.text(1.02, row, note, va="center", transform=ratios.get_yaxis_transform())
-    times.set_yticks(range(len(duels)), labels)
-    times.set(xlabel="seconds to 1e-6", ylim=(max(len(duels), 1) - 0.4, -0.6))
+            times.plot(tables.seconds(side), row, marker, color=colour, label=label)
+    if duel.ratio is not None and duel.ratio_text() != tables.NONE:
+        ratios.barh(row, duel.ratio - 1, 0.6, left=1, color=BLUE if duel.ratio >= 1 else ORANGE)
+        note = f"{duel.ratio_text()}  {duel.winners(variants=False)}"
+        ratios.text(1.02, row, note, va="center", transform=ratios.get_yaxis_transform())
+
+
+def draw(groups: dict[str, list[Duel]], path: Path) -> None:
+    """A row for each duel, under its group's heading."""
+    rows: list[str | Duel] = []
+    for heading, duels in groups.items():
+        rows += [heading, *duels] if duels else []
+    figure = Figure(figsize=(13, 1.6 + 0.24 * len(rows)), layout="constrained")
+    times, ratios = figure.subplots(1, 2, sharey=True)
+    times.set_yticks(range(len(rows)), [r if isinstance(r, str) else _label(r) for r in rows])
+    for row, (entry, label) in enumerate(zip(rows, times.get_yticklabels(), strict=True)):
+        if isinstance(entry, Duel):
+            _draw_row(times, ratios, row, entry)
+            continue
+        label.set_fontweight("bold")
+        for axes in (times, ratios):
+            axes.axhspan(row - 0.5, row + 0.5, color="#f0f0f0", zorder=0)
+    times.set(xlabel="seconds to 1e-6", ylim=(max(len(rows), 1) - 0.4, -0.6))
     ratios.set(xlabel="the fastest peer's time over teamrl's")
     ratios.axvline(1, color=GREY, linewidth=0.8)
     ratios.use_sticky_edges = False
@@ -48,6 +56,7 @@ def draw(runs: list[Run], path: Path) -> None:
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _, unit=unit: f"{x:g}{unit}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.tick_params(left=False, labeltop=True)
         axes.grid(color="#e4e4e4")
         axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)

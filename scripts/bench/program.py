@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 ACCURACY = 1e-6
 
@@ -46,6 +46,12 @@ class Program:
         leaving = self.by_state(np.ones(len(self.state)))
         return sp.csr_array(leaving - self.discount * self.transitions.T)
 
+    def totals(self) -> sp.csr_array:
+        """The (teams, pairs) matrix that gives each team's earnings."""
+        paid = np.flatnonzero((self.rewards != 0) & (self.teams[self.state] >= 0))
+        shape = (self.teams.max() + 1, len(self.state))
+        return sp.csr_array((self.rewards[paid], (self.teams[self.state[paid]], paid)), shape)
+
     def value(self, weights: np.ndarray) -> float:
         """What the policy in proportion to these pair weights gives the worst-off team."""
         weights = np.nan_to_num(weights, posinf=0).clip(1e-300)
@@ -58,7 +64,11 @@ class Program:
         step.data[step.data < 1e-100] = 0
         step.eliminate_zeros()
         if self.discount > 0.95:
-            return spsolve(sp.csc_array(sp.eye_array(self.n_states) - step), self.initial)
+            # The matrix is diagonally dominant. Pivots on its diagonal keep the digits of rarely
+            # visited states, and keep a hub's row from filling the factors.
+            matrix = sp.csc_array(sp.eye_array(self.n_states) - step)
+            factors = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+            return factors.solve(self.initial)
         # A block model's LU factors fill in, while this series needs a few hundred terms.
         visits, term = self.initial.copy(), self.initial
         while term.sum() > 1e-13:

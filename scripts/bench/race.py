@@ -11,19 +11,43 @@ from .peers import Peer
 from .program import ACCURACY, Program, shortfall
 from .records import Run
 from .section import Options, labelled
-from .workers import JobError, isolated
+from .workers import JobError, forked
 
 CAP = 1.5  # times the fastest peer's time so far
 NEAR = 1.3  # a peer within this of the fastest on the first seed runs the later seeds too
-LEAST_CAP = 0.5
+LEAST_CAP = 0.3  # seconds; a stall of the machine must not cap a winner
 BRIEF = 0.1  # seconds; times below this are too noisy to rule a peer out
+
+
+class Standings:
+    """The times to beat on one model: the fastest peer's, or for a yardstick its own variants'."""
+
+    def __init__(self, yardstick: str | None) -> None:
+        self.yardstick = yardstick
+        self.finishers: list[tuple[float, Peer, float]] = []  # with the tolerance that sufficed
+
+    def best(self, peer: Peer) -> float:
+        apart = peers.maker(peer.name) == self.yardstick
+        times = [
+            seconds
+            for seconds, other, _ in self.finishers
+            if not apart or peers.maker(other.name) == self.yardstick
+        ]
+        return min(times, default=math.inf)
+
+    def near(self, peer: Peer) -> float:
+        return max(NEAR * self.best(peer), BRIEF)
+
+    def contenders(self) -> list[tuple[Peer, float]]:
+        ranked = sorted(self.finishers, key=lambda entry: entry[0])
+        return [(peer, start) for seconds, peer, start in ranked if seconds <= self.near(peer)]
 
 
 def race(instance: Instance, beta: str, options: Options, time_limit: float) -> Iterator[Run]:
     field = [(peer, peer.start) for peer in peers.entrants(instance, beta)] * options.peers
     for seed in range(options.seeds):
         job = ours.Job(instance, beta, seed, time_limit)
-        [(own, bracket)] = isolated(ours.solve_and_bracket, job)
+        [(own, bracket)] = forked(ours.MODULES, ours.solve_and_bracket, job)
         yield labelled(own, job)
         if not field:
             continue
@@ -31,31 +55,29 @@ def race(instance: Instance, beta: str, options: Options, time_limit: float) -> 
         program, warm_up = (Program.of(m, beta_value(beta, m)) for m in (mdp, tiny))
         optimum = bracket.lower
         if shortfall(bracket.lower, bracket.upper) > ACCURACY:
-            optimum = max(optimum, *isolated(ladder.polish, peers.CLARABEL, program, options.cap))
+            polish = (ladder.polish, peers.CLARABEL, program, options.cap)
+            optimum = max(optimum, *forked(peers.CLARABEL.modules, *polish))
             own.error = shortfall(bracket.lower, optimum)
 
-        best, finishers = math.inf, []
+        standings = Standings(peers.CLARABEL.name if beta in instance.against_clarabel else None)
         for peer, start in field:
-            cap = min(options.cap, max(CAP * best, LEAST_CAP))
-            terms = ladder.Terms(optimum, cap, max(NEAR * best, BRIEF), start)
+            cap = min(options.cap, max(CAP * standings.best(peer), LEAST_CAP))
+            terms = ladder.Terms(optimum, cap, standings.near(peer), start)
             runs = _runs(peer, warm_up, program, terms)
             if min(run.error or 0 for run in runs) < shortfall(bracket.upper, optimum) - 1e-8:
                 raise AssertionError(f"{peer.name} beat teamrl's upper bound in {job}.")
             if (counted := count(runs)).reached:
-                best = min(best, counted.seconds)
-                finishers.append((counted.seconds, peer, counted.tolerance or start))
+                standings.finishers.append((counted.seconds, peer, counted.tolerance or start))
             for run in runs:
                 yield labelled(replace(run, states=own.states, teams=own.teams), job)
         if seed == 0:
-            finishers.sort(key=lambda entry: entry[0])
-            near = max(NEAR * best, BRIEF)
-            field = [(peer, start) for seconds, peer, start in finishers if seconds <= near]
+            field = standings.contenders()
 
 
 def _runs(peer: Peer, tiny: Program, program: Program, terms: ladder.Terms) -> list[Run]:
     runs: list[Run] = []
     try:
-        for run in isolated(ladder.climb, peer, tiny, program, terms):
+        for run in forked(peer.modules, ladder.climb, peer, tiny, program, terms):
             runs.append(run)
     except TimeoutError:
         runs.append(Run(solver=peer.name, status="capped", counted=False, seconds=terms.cap))
@@ -66,8 +88,10 @@ def _runs(peer: Peer, tiny: Program, program: Program, terms: ladder.Terms) -> l
 
 
 def count(runs: list[Run]) -> Run:
-    """Mark the run that stands for a peer: its fastest accurate one, or else its longest."""
-    accurate = [run for run in runs if run.reached]
-    chosen = min(accurate or runs, key=lambda run: run.seconds if accurate else -run.seconds)
+    """Mark the run that stands for a peer: its fastest accurate one, its failure or its longest."""
+    if accurate := [run for run in runs if run.reached]:
+        chosen = min(accurate, key=lambda run: run.seconds)
+    else:
+        chosen = max(runs, key=lambda run: (run.status == "failed", run.seconds))
     chosen.counted = True
     return chosen

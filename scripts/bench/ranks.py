@@ -23,7 +23,6 @@ from .workers import isolated, peak_mb
 
 MILLION = Instance("million-on-ranks", "block", 1_000_000)
 SOLVE, COMMAND = "solve", "command"
-MEMORY, SPEED = 0.6, 1.3
 _IMPORTS = ("cli.training", "distributed.folder", "runs.report", "solvers.pmm")
 
 
@@ -94,11 +93,6 @@ def _render(runs: list[Run]) -> str:
     def pair(span: str) -> list[list[Run]]:
         return [pick(runs, setting=_setting(count, span)) for count in (1, 2)]
 
-    def outcome(met: bool) -> str:
-        if not tables.all_reached(runs):
-            return "**missed: not certified**"
-        return "met" if met else "**missed**"
-
     rows = []
     if all(pair(SOLVE)):
         for name, span in (("solve, s", SOLVE), ("whole command, s", COMMAND)):
@@ -108,13 +102,12 @@ def _render(runs: list[Run]) -> str:
             ratios = [times[run.seed] / run.seconds for run in two if run.seed in times]
             ratio, seeds = median(ratios), ", ".join(f"{r:.2f}" for r in ratios)
             cells = [tables.own_time(one), tables.own_time(two), f"{ratio:.2f}× as fast ({seeds})"]
-            rows.append([name, *cells, f"at least {SPEED}×", outcome(ratio >= SPEED)])
+            rows.append([name, *cells])
         alone, each = (max(run.peak_mb or 0 for run in side) for side in pair(COMMAND))
         cells = [tables.figure(alone), tables.figure(each), f"{each / alone:.0%}"]
-        verdict = outcome(each <= MEMORY * alone)
-        rows.append(["largest peak of a rank, MB", *cells, f"at most {MEMORY:.0%}", verdict])
+        rows.append(["largest peak of a rank, MB", *cells])
     title = tables.title(MILLION, runs) if runs else ""
-    return tables.table([title, "1 rank", "2 ranks", "Ratio", "Target", "Outcome"], rows)
+    return tables.table([title, "1 rank", "2 ranks", "Ratio"], rows)
 
 
 SECTION = Section("ranks", (MILLION,), _measure, _render)

@@ -6,7 +6,9 @@ import json
 import os
 import platform
 import re
-from collections.abc import Iterable
+import statistics
+import sys
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -17,7 +19,9 @@ import psutil
 FORMAT_VERSION = 1
 OURS = "teamrl"
 REACHED = "reached"
-PACKAGES = "teamrl torch numpy scipy cvxpy clarabel scs highspy ortools quantecon"
+PACKAGES = "teamrl torch numpy scipy cvxpy clarabel piqp qoco scs highspy ortools quantecon"
+SAMPLES = 5  # of a very short run, so that two may be disturbed
+STEADY = 0.25  # seconds; a stray interrupt no longer matters in this much timing
 
 
 @dataclass
@@ -50,6 +54,18 @@ class Run:
     @property
     def reached(self) -> bool:
         return self.status == REACHED
+
+
+def steadied(run: Run, again: Callable[[], Run]) -> Run:
+    """`run`, with the median times of cold repeats if it is too short for one sample to tell."""
+    samples = [run]
+    while len(samples) < SAMPLES and sum(sample.seconds for sample in samples) < STEADY:
+        samples.append(again())
+    return dataclasses.replace(
+        run,
+        seconds=statistics.median(sample.seconds for sample in samples),
+        cpu_seconds=statistics.median(sample.cpu_seconds or 0 for sample in samples),
+    )
 
 
 def pick(runs: Iterable[Run], **fields: Any) -> list[Run]:
@@ -88,6 +104,11 @@ def _number(cell: str, kind: Any) -> float | None:
     return int(cell) if kind in (int, int | None) else float(cell)
 
 
+def cores() -> int:
+    """How many this process may use."""
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
 def describe_machine(path: Path, quick: bool) -> None:
     versions = {}
     for name in PACKAGES.split():
@@ -101,7 +122,7 @@ def describe_machine(path: Path, quick: bool) -> None:
         "format_version": FORMAT_VERSION,
         "quick": quick,
         "processor": model[1] if model else platform.processor(),
-        "cores": len(os.sched_getaffinity(0)) if model else os.cpu_count(),
+        "cores": cores(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9),
         "system": f"{platform.system()} {platform.machine()}",
         "thread_limit": os.environ.get("OMP_NUM_THREADS"),

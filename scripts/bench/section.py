@@ -8,13 +8,15 @@ from .instances import Instance
 from .ours import Job
 from .records import Run
 
+CAP = 20.0  # seconds; several times the fastest peer's longest run
+
 
 @dataclass(frozen=True)
 class Options:
     seeds: int = 3
     quick: bool = False
     peers: bool = True
-    cap: float = 60.0
+    cap: float = CAP
     email: tuple[Path, Path] | None = None
 
 

@@ -3,9 +3,10 @@
 import re
 import statistics
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .instances import Instance
+from .peers import maker
 from .records import OURS, Run, pick
 
 NONE = "–"
@@ -44,11 +45,16 @@ def own_time(runs: Sequence[Run]) -> str:
     return f"{figure(median(runs))} (**{share}**, gap up to {gap:.0e})"
 
 
+def quotient(above: Sequence[Run], below: Sequence[Run]) -> str:
+    """One median time over another, which says nothing unless all runs were certified."""
+    if not all_reached([*above, *below]):
+        return "**not certified**"
+    return f"{figure(seconds(above) / seconds(below))}×"
+
+
 def peer_time(runs: Sequence[Run]) -> str:
     if not runs or all_reached(runs):
         return figure(median(runs))
-    if any(run.status == "failed" for run in runs):
-        return "failed"
     missed = sum(not run.reached for run in runs)
     if missed < len(runs):
         return f"{figure(median(runs))} ({missed} of {len(runs)} unfinished)"
@@ -61,15 +67,35 @@ def title(instance: Instance, runs: Sequence[Run]) -> str:
 
 @dataclass(frozen=True)
 class Duel:
-    """teamrl's runs on an instance at one β, and the fastest peer's on each seed.
-
-    Where no peer was accurate on a seed, the shortest attempt stands in as a lower bound.
-    """
+    """teamrl's runs on an instance at one β, and the peers'."""
 
     instance: Instance
     beta: str
     own: list[Run]
-    rivals: list[Run]
+    others: list[Run]
+
+    @property
+    def rivals(self) -> list[Run]:
+        """The fastest peer's run on each seed.
+
+        Where no peer was accurate on a seed, the shortest attempt stands in as a lower bound.
+        """
+        sound = [run for run in self.others if run.status != "failed"]
+        return [
+            min(pick(sound, seed=seed), key=lambda run: (not run.reached, run.seconds))
+            for seed in sorted({run.seed for run in sound})
+        ]
+
+    def against(self, solver: str) -> "Duel":
+        """With this solver's variants as the only peers."""
+        return replace(self, others=[run for run in self.others if maker(run.solver) == solver])
+
+    def rival_time(self) -> str:
+        """A seed on which every peer failed is never hidden."""
+        seeds = len({run.seed for run in self.others})
+        if (failures := seeds - len(self.rivals)) and self.rivals:
+            return f"{peer_time(self.rivals)} ({failures} of {seeds} failed)"
+        return "failed" if failures else peer_time(self.rivals)
 
     @property
     def ratio(self) -> float | None:
@@ -78,16 +104,21 @@ class Duel:
         own = [run for run in self.own if run.seed in seeds]
         return seconds(self.rivals) / seconds(own) if own else None
 
-    def ratio_text(self) -> str:
-        bounds = (all_reached(self.own), all_reached(self.rivals))
-        if self.ratio is None or not any(bounds):
-            return NONE
-        sign = {(True, True): "", (True, False): "> ", (False, True): "< "}[bounds]
-        return f"{sign}{figure(self.ratio, 2)}×"
+    @property
+    def sign(self) -> str | None:
+        """What kind of bound the ratio is if one side did not finish. None if neither did."""
+        finished = (all_reached(self.own), all_reached(self.rivals))
+        return {(True, True): "", (True, False): "> ", (False, True): "< "}.get(finished)
 
-    def winners(self) -> str:
-        names = dict.fromkeys(run.solver for run in self.rivals if run.reached)
-        return ", ".join(names) or ("none finished" if self.rivals else NONE)
+    def ratio_text(self) -> str:
+        if self.ratio is None or self.sign is None:
+            return NONE
+        return f"{self.sign}{figure(self.ratio, 2)}×"
+
+    def winners(self, variants: bool = True) -> str:
+        solvers = [run.solver for run in self.rivals if run.reached]
+        names = dict.fromkeys(solvers if variants else map(maker, solvers))
+        return ", ".join(names) or ("none finished" if self.others else NONE)
 
 
 def duels(instances: Iterable[Instance], runs: list[Run]) -> list[Duel]:
@@ -95,13 +126,8 @@ def duels(instances: Iterable[Instance], runs: list[Run]) -> list[Duel]:
     for instance in instances:
         for beta in instance.betas:
             here = pick(runs, instance=instance.name, beta=beta)
-            own = pick(here, solver=OURS)
-            others = [run for run in here if run.solver != OURS and run.status != "failed"]
-            rivals = [
-                min(pick(others, seed=seed), key=lambda run: (not run.reached, run.seconds))
-                for seed in sorted({run.seed for run in others})
-            ]
-            found += [Duel(instance, beta, own, rivals)] if own else []
+            own, others = pick(here, solver=OURS), [run for run in here if run.solver != OURS]
+            found += [Duel(instance, beta, own, others)] if own else []
     return found
 
 

@@ -6,7 +6,7 @@ from . import ours, tables
 from .instances import BINDING, Instance
 from .records import Run, pick
 from .section import Options, Section, labelled
-from .workers import isolated
+from .workers import forked
 
 METHODS = ("pmm", "egmm", "ssg-admm", "ssg-admm-l", "seg-admm", "seg-admm-l")
 SMALL = Instance("paper-240", "block", 240, betas=("0.2",))
@@ -15,7 +15,7 @@ BUILT_IN, PLAIN = "built-in", "plain function"
 
 
 def _run(job: ours.Job, setting: str) -> Run:
-    [run] = isolated(ours.solve, job)
+    [run] = forked(ours.MODULES, ours.solve, job)
     run.setting = setting
     return labelled(run, job)
 

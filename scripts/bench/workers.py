@@ -1,5 +1,6 @@
 """Run a generator in a fresh process, so that solvers share no libraries, threads or memory."""
 
+import gc
 import multiprocessing
 import re
 import resource
@@ -7,7 +8,10 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -26,7 +30,47 @@ class JobError(Exception):
 
 def isolated(job: Callable[..., Iterator[Any]], *arguments: Any) -> Iterator[Any]:
     """What `job(*arguments)` yields. Raises TimeoutError if it misses its own `Deadline`."""
-    context = multiprocessing.get_context("spawn")
+    return _watch(multiprocessing.get_context("spawn"), job, arguments)
+
+
+def forked(
+    modules: tuple[str, ...], job: Callable[..., Iterator[Any]], *arguments: Any
+) -> Iterator[Any]:
+    """As `isolated`, in a copy of an idle process that has imported `modules` and nothing more.
+
+    Importing torch or CVXPY takes longer than most runs do.
+    """
+    if sys.platform != "linux":  # where system libraries do not survive a fork
+        yield from isolated(job, *arguments)
+        return
+    items, error = _parent(modules).submit(_collect, modules, job, arguments).result()
+    yield from items
+    if error:
+        raise error
+
+
+@cache
+def _parent(modules: tuple[str, ...]) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+
+
+def _collect(
+    modules: tuple[str, ...], job: Callable[..., Iterator[Any]], arguments: tuple
+) -> tuple[list[Any], Exception | None]:
+    for name in modules:
+        import_module(name)
+    # Or else the copy's first garbage collection would copy every object of those modules.
+    gc.freeze()
+    items = []
+    try:
+        for item in _watch(multiprocessing.get_context("fork"), job, arguments):
+            items.append(item)
+    except (TimeoutError, JobError) as error:
+        return items, error
+    return items, None
+
+
+def _watch(context: Any, job: Callable[..., Iterator[Any]], arguments: tuple) -> Iterator[Any]:
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_serve, args=(theirs, job, arguments))
     process.start()
