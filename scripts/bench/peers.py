@@ -67,7 +67,8 @@ def _conic(program: Program) -> Any:
     if program.beta:
         members = program.members()
         roots, spreads = np.sqrt([len(states) for states in members]), cp.Variable(len(members))
-        for states, root, spread in zip(members, roots, spreads, strict=True):
+        for team, states in enumerate(members):
+            root, spread = roots[team], spreads[team]
             # ‖earned − centre‖² ≤ root · spread. The best centre is the mean, and leaving it free
             # keeps the rows sparse.
             sides = cp.hstack([spread - root, 2 * (earnings[states] @ x - cp.Variable())])
@@ -257,8 +258,8 @@ QUANTECON = Peer(
     tolerances=tuple(10.0 ** (-k / 2) for k in range(-2, 15)),
 )
 INTERIOR = (
-    Peer("PIQP", ("piqp",), _piqp, start=1e-6),
     Peer("PIQP dual", ("piqp",), _piqp_dual, start=1e-6),
+    Peer("PIQP", ("piqp",), _piqp, start=1e-6),
     _cvxpy_peer("Clarabel QDLDL", "qdldl", 1e-6),
     _cvxpy_peer("QOCO", "", 1e-6),
     CLARABEL,

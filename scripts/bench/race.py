@@ -16,6 +16,8 @@ from .workers import JobError, forked
 CAP = 1.5  # times the fastest peer's time so far
 NEAR = 1.3  # a peer within this of the fastest on the first seed runs the later seeds too
 LEAST_CAP = 0.3  # seconds; a stall of the machine must not cap a winner
+# Of the cap, once a peer has used all of it in vain. Or else every peer would, one after another.
+SECOND_CHANCE = 0.25
 BRIEF = 0.1  # seconds; times below this are too noisy to rule a peer out
 
 
@@ -25,6 +27,7 @@ class Standings:
     def __init__(self, yardstick: str | None) -> None:
         self.yardstick = yardstick
         self.finishers: list[tuple[float, Peer, float]] = []  # with the tolerance that sufficed
+        self.outlasted = False  # whether the model has outlasted some peer's cap
 
     def best(self, peer: Peer) -> float:
         apart = peers.maker(peer.name) == self.yardstick
@@ -34,6 +37,11 @@ class Standings:
             if not apart or peers.maker(other.name) == self.yardstick
         ]
         return min(times, default=math.inf)
+
+    def cap(self, peer: Peer, most: float) -> float:
+        if self.outlasted and not self.finishers and peers.maker(peer.name) != self.yardstick:
+            return SECOND_CHANCE * most
+        return min(most, max(CAP * self.best(peer), LEAST_CAP))
 
     def near(self, peer: Peer) -> float:
         return max(NEAR * self.best(peer), BRIEF)
@@ -61,13 +69,14 @@ def race(instance: Instance, beta: str, options: Options, time_limit: float) -> 
 
         standings = Standings(peers.CLARABEL.name if beta in instance.against_clarabel else None)
         for peer, start in field:
-            cap = min(options.cap, max(CAP * standings.best(peer), LEAST_CAP))
+            cap = standings.cap(peer, options.cap)
             terms = ladder.Terms(optimum, cap, standings.near(peer), start)
             runs = _runs(peer, warm_up, program, terms)
             if min(run.error or 0 for run in runs) < shortfall(bracket.upper, optimum) - 1e-8:
                 raise AssertionError(f"{peer.name} beat teamrl's upper bound in {job}.")
             if (counted := count(runs)).reached:
                 standings.finishers.append((counted.seconds, peer, counted.tolerance or start))
+            standings.outlasted |= counted.status == "capped"
             for run in runs:
                 yield labelled(replace(run, states=own.states, teams=own.teams), job)
         if seed == 0:

@@ -46,7 +46,7 @@ OTHER_SHAPES = (
 )
 # A city gets the first rows for which it has the nodes. Each row has the districts, the discount,
 # the β values, and those of them at which Clarabel is run to its end.
-CITY_ROWS = {
+CITY_ROWS: dict[int, list[tuple[int, float, tuple[str, ...], tuple[str, ...]]]] = {
     10_000: [
         (24, 0.99, BOTH, BOTH),
         (24, 0.999, BOTH, ()),

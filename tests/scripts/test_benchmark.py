@@ -183,6 +183,13 @@ def test_the_mean_against_clarabel_is_of_its_faster_variant(own, clarabel, mean)
     assert text.endswith(f"| **geometric mean of 2** |  |  |  | {mean} |")
 
 
+def test_a_model_that_outlasts_one_peer_shortens_all_caps_but_the_yardsticks():
+    standings, piqp = race.Standings("Clarabel"), peers.INTERIOR[0]
+    assert standings.cap(piqp, 20.0) == 20
+    standings.outlasted = True
+    assert (standings.cap(piqp, 20.0), standings.cap(peers.CLARABEL, 20.0)) == (5, 20)
+
+
 def test_only_its_own_variants_cap_a_yardstick():
     piqp, _, qdldl, qoco, *_ = peers.INTERIOR
     standings = race.Standings("Clarabel")
