@@ -21,7 +21,7 @@ from teamrl.result import Callback, Record, Result
 from teamrl.space import space_of
 from teamrl.stages import Conclusion, pursue
 from teamrl.status import Status
-from teamrl.threads import quiet_numpy
+from teamrl.threads import free_cores
 from teamrl.utilities.functions import Functions, autograd_allowed
 from teamrl.welfare import Leximin, MaxMin, Welfare
 
@@ -78,8 +78,10 @@ def solve(
         if any(other != settings for other in ranks.everyone(settings)):
             raise InputError("The ranks were given different arguments for solve.")
         callback = _on_all(ranks, callback)
-    with autograd_allowed(), quiet_numpy(), ranks.stoppable():
+    cores = free_cores(mdp.transitions.nnz, ranks.count)
+    with autograd_allowed(), cores as follow_load, ranks.stoppable():
         space = space_of(mdp, device)
+        space.clock.on_tick = follow_load
         problem = Problem(space, utility, shared, constraints)
         welfare._check(space.n_teams, problem.size)
         problem.examine()

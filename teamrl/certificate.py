@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.chain import EPSILON, EXACT, Chain
+from teamrl.chain import EPSILON, EXACT, Chain, squared_residual_goal
 from teamrl.goal import Goal, Prices
 from teamrl.problem import Problem, Tangent
 from teamrl.status import Status
@@ -83,6 +83,26 @@ def evaluate(
     return Outcome(policy, visits, values, 0.0 if exact else accuracy * problem.size, chain)
 
 
+def evaluate_occupancy(problem: Problem, mu: Tensor) -> Outcome:
+    """What the policy of `mu` earns, exactly. If `mu` keeps the flow, that takes no solve."""
+    space = problem.space
+    policy, visits = space.pairs.normalise(mu), space.pairs.sum(mu)
+    occupancy = space.pairs.spread(visits) * policy
+    missing = space.initial - space.flow(occupancy)
+    sizes = (space.dot(x, x) for x in (space.initial, visits))
+    if space.dot(missing, missing) <= squared_residual_goal(EXACT, *sizes):
+        return Outcome(policy, visits, problem.values(occupancy))
+    return evaluate(problem, policy, visits)
+
+
+def estimate(problem: Problem, tangent: Tangent) -> Outcome:
+    """What the policy of the tangent's point earns, to within the worth of its missing flow."""
+    space, mu = problem.space, tangent.point
+    missing = space.total((space.initial - space.flow(mu)).abs_().sum()).item()
+    error = max(missing, EXACT) * problem.size
+    return Outcome(space.pairs.normalise(mu), space.pairs.sum(mu), tangent.values, error)
+
+
 def relative_gap(value: float, upper: float, size: float) -> float:
     if not (math.isfinite(value) and math.isfinite(upper)):
         return math.inf
@@ -113,6 +133,11 @@ class Certificate:
     def gap(self) -> float:
         """Negative if a policy beats the bound by using the tolerance on a limit."""
         return relative_gap(self.value, self.upper, self.problem.size)
+
+    @property
+    def scale(self) -> float:
+        """What the gap is relative to."""
+        return max(abs(self.value), abs(self.upper), GAP_FLOOR * self.problem.size)
 
     @property
     def closed(self) -> bool:
@@ -146,7 +171,7 @@ class Certificate:
         tangent = problem.tangent(space.pairs.spread(best.visits) * best.policy)
         rewards = space.pairs.sum(problem.price(tangent, self.prices.weights) * best.policy)
         if space.largest(rewards) < 1e100:
-            values = Chain(space, best.policy).values(rewards, None, 1e-9)
+            values = (best.chain or Chain(space, best.policy)).values(rewards, None, 1e-9)
             self.update(Proposal(best, self.prices, tangent, values, SWEEPS))
 
     def _merit(self, outcome: Outcome) -> tuple[float, float]:

@@ -7,16 +7,19 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
+from teamrl import fill
 from teamrl.space import Space
 from teamrl.sparse import csr, tensor, to_torch
 
 DENSE_STATES = 320  # up to here one dense factorisation is cheaper than a Krylov solve
 KRYLOV_STEPS = 120  # a chain that needs more mixes slowly, and is factorised if that is affordable
+POLISHING_STEPS = 3  # on such a chain, in case the guess is all but exact
+PANEL = 2  # columns that SuperLU updates together; its default suits factors with far more fill
 EXACT = 1e-14  # the relative residual of a solve to full accuracy
+MOST_LU_WORK = 5e10  # operations; about a minute
 EPSILON = 2.0**-52
 
 
@@ -68,12 +71,14 @@ class Chain:
         work = product_work(space, b[0].numel())
 
         def apply(x: Tensor) -> Tensor:
+            space.clock.tick()
             self.work += work
             return product(x)
 
         x = guess
-        if not space.mixes_slowly:
-            x, solved = bicgstab(space, apply, b, x, accuracy, KRYLOV_STEPS)
+        if not self.direct and (guess is not None or not space.mixes_slowly):
+            steps = POLISHING_STEPS if space.mixes_slowly else KRYLOV_STEPS
+            x, solved = bicgstab(space, apply, b, x, accuracy, steps)
             if solved:
                 return x
         if space.ranks.count == 1 and self._factors is not None:
@@ -125,25 +130,25 @@ class Chain:
         chain.eliminate_zeros()
         if not _factorises_cheaply(chain):
             return None
+        self.space.clock.tick()
         matrix = sp.eye_array(self._shape[0], format="csc") - self.space.discount * chain
         # The matrix is diagonally dominant, so the diagonal pivots are stable.
-        return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        return splu(
+            matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=PANEL, options={"SymmetricMode": True}
+        )
 
 
 def _factorises_cheaply(chain: sp.csc_array) -> bool:
     size = chain.shape[0]
     if size <= 3000 or chain.nnz <= size + 3000:
         return True
-    graph = sp.csr_array(chain + chain.T)
-    # A few hubs, such as a terminal state, are eliminated last and cause little fill.
-    ordinary = np.flatnonzero(np.diff(graph.indptr) <= max(64, size // 100))
-    graph = sp.csr_array(graph[ordinary][:, ordinary])
-    if size - len(ordinary) > 200:
-        return False
-    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    entries, width = graph.tocoo(), np.zeros(len(ordinary))
-    np.maximum.at(width, entries.row, position[entries.row] - position[entries.col])
-    return bool(width @ width < 2e11 and width.sum() < 3e8)
+    return fill.search(chain.T).work(branching=False) < MOST_LU_WORK
+
+
+def squared_residual_goal(accuracy: float, right: float, solution: float) -> float:
+    """For a solve whose right side and solution have these squared norms."""
+    # Rounding leaves a residual in proportion to the solution, which near discount 1 is far larger.
+    return max(accuracy**2 * right, (4 * EPSILON) ** 2 * solution)
 
 
 def bicgstab(
@@ -174,8 +179,7 @@ def bicgstab(
         size, reach, error, rho = dots((b, b), (x, x), (r, r), (shadow, r))
         if size == 0:
             return x.zero_(), True
-        # Rounding leaves a residual in proportion to x, which near discount 1 is far above b.
-        goal = max(accuracy**2 * size, (4 * EPSILON) ** 2 * reach)
+        goal = squared_residual_goal(accuracy, size, reach)
         if error <= 2 * goal or steps <= 0 or not math.isfinite(error):
             return x, error <= 2 * goal
         p, worst = r.clone(), error

@@ -13,12 +13,19 @@ from teamrl.pairs import Pairs
 class Curvature:
     """H ⪰ 0 as a product, with a local model of it: in each state, diag(diagonal) + factor factorᵀ.
 
-    `apply` maps (N, k) to (N, k), and is None where the local model is all of H.
+    `apply` maps (N, k) to (N, k), and is None where the local model is all of H. Where `mean` is
+    given, H is exactly the local model less mean meanᵀ in each team.
     """
 
     diagonal: Tensor | None = None
     factor: Tensor | None = None
     apply: Callable[[Tensor], Tensor] | None = None
+    mean: Tensor | None = None
+
+    @property
+    def exact(self) -> bool:
+        """Whether the tensors state all of H."""
+        return self.apply is None or self.mean is not None
 
     def times(self, x: Tensor) -> Tensor:
         if self.apply is not None:

@@ -10,7 +10,8 @@ import numpy as np
 from tqdm import tqdm
 
 from teamrl import checkpoint
-from teamrl.certificate import Certificate, Outcome, Verdict
+from teamrl.certificate import Certificate, Outcome, Verdict, unevaluated
+from teamrl.clock import OutOfTime
 from teamrl.goal import Goal
 from teamrl.problem import Problem
 from teamrl.result import Callback, Record
@@ -18,6 +19,8 @@ from teamrl.solvers.base import Diverged, Solver, Stalled, Start, Stepper
 from teamrl.status import Status
 
 Enough = Callable[[Certificate], bool]
+
+GRACE = 0.5  # seconds that a run's first step gets under any time limit, so that resuming advances
 
 
 @dataclass
@@ -39,7 +42,7 @@ class Driver:
     def __post_init__(self) -> None:
         self.iterations, self.history = 0, list[Record]()
         self._verdicts, self._replay = list[Verdict](), list[Verdict]()
-        self._interrupted = False
+        self._interrupted, self._step_seconds = False, 0.0
         self._resumed: checkpoint.Snapshot | None = None
         arrays = None if self.checkpoints is None else self.checkpoints.load()
         if arrays is not None:
@@ -88,6 +91,7 @@ class Driver:
             return certificate.closed
 
         first, stepper, message = self.iterations, None, ""
+        clock = self.problem.space.clock
         status: Status | None = Status.OPTIMAL
         try:
             if (enough is not None or self.warm) and self._resumed is None:
@@ -97,7 +101,7 @@ class Driver:
                 begun = self._interrupted or self.iterations > self._origin[0]
                 status = self._limit(0) if begun else None
             while stepper is not None and status is None:
-                worth_a_check = stepper.step()
+                worth_a_check = self._step(stepper)
                 self.iterations += 1
                 status = self._limit(self.iterations - first)
                 if worth_a_check or status is not None:
@@ -106,10 +110,14 @@ class Driver:
                     self._record(name, certificate, bar)
                     if self.callback is not None:
                         self.callback(self.history[-1])
-                if status is None and self.checkpoints and self._agree(self.checkpoints.due()):
+                if status is None and self.checkpoints and clock.agree(self.checkpoints.due()):
                     self._save(certificate, stepper)
         except KeyboardInterrupt:
             status, self._interrupted = Status.INTERRUPTED, True
+        except OutOfTime:
+            status = Status.TIME_LIMIT
+            if certificate.best.error == math.inf and not self.warm:
+                certificate.best = _quick_to_evaluate(self.problem)
         except Stalled as reason:
             status, message = Status.ITERATION_LIMIT, str(reason)
         except Diverged as reason:
@@ -120,13 +128,15 @@ class Driver:
             certificate.conclude()
             status = Status.OPTIMAL if done() else status
             self._record(name, certificate, bar)
-        return Verdict(
-            status, message, certificate.best.values, certificate.upper, certificate.prices
-        )
+        values, prices = certificate.best.values, certificate.prices
+        if status == Status.OPTIMAL and certificate.closed:
+            prices = certificate.goal.complementary(prices, values, certificate.scale)
+        return Verdict(status, message, values, certificate.upper, prices)
 
     def _start(self, certificate: Certificate) -> Stepper:
         prices = certificate.goal.first_prices(certificate.best.values, self.shares)
-        stepper = self.solver.start(Start(certificate, prices, self.warm))
+        watched = self.progress or self.callback is not None
+        stepper = self.solver.start(Start(certificate, prices, self.warm, watched))
         saved, self._resumed = self._resumed, None
         if saved is not None:
             certificate.upper, certificate.prices = saved.upper, saved.prices
@@ -134,23 +144,34 @@ class Driver:
                 stepper.restore(saved.stepper)
         return stepper
 
+    def _step(self, stepper: Stepper) -> bool:
+        clock, began = self.problem.space.clock, time.perf_counter()
+        first = self.iterations == self._origin[0]
+        clock.on_tick()
+        with clock.limit(max(self._time_left, GRACE) if first else self._time_left):
+            worth_a_check = stepper.step()
+        # The first step includes the set-up, and says little about the next.
+        self._step_seconds = 0.0 if first else time.perf_counter() - began
+        return worth_a_check
+
+    @property
+    def _time_left(self) -> float:
+        limit = math.inf if self.time_limit is None else self.time_limit
+        return limit - (self.seconds - self._origin[1])
+
     def _limit(self, in_stage: int) -> Status | None:
-        iterations, seconds = self._origin
         if self._interrupted:  # in an earlier stage, which turned out to be finished
             return Status.INTERRUPTED
         if self.max_iterations is None:
             if in_stage >= self.solver.default_iterations:
                 return Status.ITERATION_LIMIT
-        elif self.iterations - iterations >= self.max_iterations:
+        elif self.iterations - self._origin[0] >= self.max_iterations:
             return Status.ITERATION_LIMIT
-        if self.time_limit is not None and self._agree(self.seconds - seconds >= self.time_limit):
+        # A step that would not end in time is not begun.
+        late = self._time_left <= self._step_seconds
+        if self.time_limit is not None and self.problem.space.clock.agree(late):
             return Status.TIME_LIMIT
         return None
-
-    def _agree(self, flag: bool) -> bool:
-        """Clocks differ between ranks, so what depends on one is decided together."""
-        space = self.problem.space
-        return flag if space.ranks.count == 1 else bool(space.peak(space.tensor(float(flag))))
 
     def _record(self, name: str, certificate: Certificate, bar: "_Bar") -> None:
         value, gap = certificate.value, max(certificate.gap, 0.0)
@@ -175,6 +196,14 @@ class Driver:
             {} if stepper is None else stepper.save(),
         )
         self.checkpoints.save(checkpoint.pack(snapshot, self.problem.space))
+
+
+def _quick_to_evaluate(problem: Problem) -> Outcome:
+    """For a run with no time for one step: the greedy policy, whose chain is the sparsest."""
+    pairs, rewards = problem.space.pairs, problem.space.rewards
+    return unevaluated(
+        problem, rewards.new_zeros(pairs.size).index_fill_(0, pairs.argmax(rewards), 1)
+    )
 
 
 class _Bar:

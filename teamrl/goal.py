@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from teamrl.quadratic import minimise
-from teamrl.welfare import Welfare
+from teamrl.welfare import MaxMin, Welfare
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,7 @@ class Goal:
         self.welfare, self.rows, self.limits = welfare, rows, limits
         self.base = np.zeros(rows.shape[1]) if base is None else base
         self.shift = np.zeros(len(rows)) if shift is None else shift
-        facets = welfare._facets(len(rows))
-        self._complete = facets is not None
+        self.facets = facets = welfare._facets(len(rows))
         self.fixed = facets is not None and len(facets) == 1 and not len(limits.bounds)
         # Tangents W(p) ≤ cut·p + intercept, and the mixture of them that was best last time.
         self._cuts = np.zeros((0, len(rows))) if facets is None else facets
@@ -111,15 +110,13 @@ class Goal:
         """Valid prices to start from; near `shares` if the welfare allows them."""
         arguments = self.rows @ np.nan_to_num(outcomes, posinf=0, neginf=0) - self.shift
         shadow = self._guess if shadow is None else shadow
-        if self._complete:
+        if self.facets is not None:
             self._mixture = np.full(len(self._cuts), 1 / len(self._cuts))
             if shares is not None and len(self._cuts) == len(shares) > 1 and shares.sum() > 0:
                 self._mixture = shares / shares.sum()
             return self.prices(self._mixture @ self._cuts, 0.0, shadow)
-        if self.welfare.positive:
-            arguments = np.maximum(arguments, 1e-3 * np.abs(arguments).max() or 1.0)
-        self._point = arguments
-        cut, intercept = self._tangent(arguments)
+        self._point = arguments = self.inside(arguments)
+        cut, intercept = self.tangent(arguments)
         self._cuts, self._intercepts, self._mixture = cut[None], np.array([intercept]), np.ones(1)
         return self.prices(cut, intercept, shadow)
 
@@ -128,6 +125,22 @@ class Goal:
         weights = self.base + shares @ self.rows + shadow @ self.limits.rows
         offset = intercept - shares @ self.shift - shadow @ self.limits.bounds
         return Prices(weights, float(offset), shares, shadow)
+
+    def complementary(self, prices: Prices, outcomes: np.ndarray, scale: float) -> Prices:
+        """An optimum's prices, with 0 for the limits that have room and the teams that are ahead.
+
+        A barrier leaves both a margin and its price above 0. The relatively smaller one is noise.
+        """
+        limits, shares = self.limits, prices.shares
+        room = (combine(limits.rows, outcomes) - limits.bounds) / limits.scales
+        shadow = np.where(room > prices.shadow * limits.scales / scale, 0, prices.shadow)
+        if not isinstance(self.welfare, MaxMin):
+            offset = prices.offset + (prices.shadow - shadow) @ limits.bounds
+            weights = prices.weights + (shadow - prices.shadow) @ limits.rows
+            return Prices(weights, float(offset), shares, shadow)
+        arguments = combine(self.rows, outcomes) - self.shift
+        shares = np.where(arguments - arguments.min() > shares * scale, 0, shares)
+        return self.prices(shares / shares.sum(), 0.0, shadow) if shares.any() else prices
 
     def respond(
         self, outcomes: np.ndarray, response: np.ndarray, anchor: np.ndarray, slack: float
@@ -139,18 +152,18 @@ class Goal:
         """
         if self.fixed:
             return self.prices(self._cuts[0], 0.0, self._shadow), np.zeros_like(anchor)
-        if self.welfare.smooth and not self._complete:
+        if self.welfare.smooth and self.facets is None:
             prices = self._newton(outcomes, response, anchor)
             return prices, prices.weights - anchor
         for _ in range(40 * len(self.rows) + 100):
             prices, change = self._mix(outcomes, response, anchor)
-            if self._complete:
+            if self.facets is not None:
                 break
             # If the cuts overrate the welfare at the outcomes they bring about, add its tangent.
             point = self.rows @ (outcomes + response @ change) - self.shift
             if self.welfare.positive:
                 point = np.maximum(point, 1e-6 * np.abs(point).max())
-            cut, intercept = self._tangent(point)
+            cut, intercept = self.tangent(point)
             used = self._mixture > 0
             model = (self._cuts @ point + self._intercepts)[used].min()
             if cut @ point + intercept >= model - slack - 1e-13 * (np.abs(cut) @ np.abs(point)):
@@ -160,7 +173,14 @@ class Goal:
             self._mixture = np.append(self._mixture[used], 0)
         return prices, change
 
-    def _tangent(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+    def inside(self, arguments: np.ndarray) -> np.ndarray:
+        """The arguments, or a point near them well inside the welfare's domain."""
+        if not self.welfare.positive:
+            return arguments
+        return np.maximum(arguments, 1e-3 * np.abs(arguments).max() or 1.0)
+
+    def tangent(self, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """The shares and the intercept of the welfare's tangent at `point`."""
         slope = np.maximum(self.welfare._slope(point), 0)
         return slope, self.welfare._value(point) - float(slope @ point)
 
@@ -183,7 +203,7 @@ class Goal:
         """For a smooth welfare: Newton's method on the point of tangency."""
 
         def at(point: np.ndarray, shadow: np.ndarray) -> tuple[Prices, float, np.ndarray]:
-            prices = self.prices(*self._tangent(point), shadow)
+            prices = self.prices(*self.tangent(point), shadow)
             change = response @ (prices.weights - anchor)
             cost = prices.bound(outcomes) + (prices.weights - anchor) @ change / 2
             return prices, cost, outcomes + change

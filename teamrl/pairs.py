@@ -20,7 +20,7 @@ class Pairs:
         index = np.int32 if self.size < 2**31 else np.int64
         self.counts = tensor(counts.astype(np.float64), device)
         self.state = tensor(np.repeat(np.arange(self.states, dtype=index), counts), device)
-        self._starts = tensor(np.concatenate([[0], np.cumsum(counts)]).astype(index), device)
+        self.starts = tensor(np.concatenate([[0], np.cumsum(counts)]).astype(index), device)
         self._index = tensor(np.arange(self.size, dtype=index), device)
         # Where all states have equally many pairs, a vector is also a table, which is faster.
         self._width = int(counts[0]) if self.states and (counts == counts[0]).all() else 0
@@ -29,7 +29,7 @@ class Pairs:
     @cached_property
     def _summer(self) -> Tensor:
         ones = self.counts.new_ones(self.size)
-        return csr(self._starts, self._index, ones, (self.states, self.size))
+        return csr(self.starts, self._index, ones, (self.states, self.size))
 
     def sum(self, x: Tensor) -> Tensor:
         """(N, ...) to (S, ...)."""
@@ -41,12 +41,12 @@ class Pairs:
         """(N,) to (S,)."""
         if self._width:
             return x.view(-1, self._width).amax(1)
-        return torch.segment_reduce(x, "max", offsets=self._starts, unsafe=True)
+        return torch.segment_reduce(x, "max", offsets=self.starts, unsafe=True)
 
     def argmax(self, x: Tensor) -> Tensor:
         """The index of a largest pair of each state."""
         if self._width:
-            return self._starts[:-1] + x.view(-1, self._width).max(1).indices
+            return self.starts[:-1] + x.view(-1, self._width).max(1).indices
         return self.max(torch.where(x >= self.spread(self.max(x)), self._index, 0).double()).long()
 
     def spread(self, v: Tensor) -> Tensor:

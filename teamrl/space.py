@@ -9,6 +9,8 @@ import torch
 from scipy.sparse.csgraph import breadth_first_order
 from torch import Tensor
 
+from teamrl import fill
+from teamrl.clock import Clock
 from teamrl.errors import InputError
 from teamrl.model import TeamMDP
 from teamrl.pairs import Pairs
@@ -56,6 +58,7 @@ class Space:
         self.reward_size = self.largest(tensor(mdp.rewards, self.device)) * self.horizon
         # What the solves of chain.py keep from one policy to the next.
         self.mixes_slowly, self.noise = False, self.initial[:0]
+        self.clock = Clock(self.ranks, self.device)
 
     def tensor(self, array: Any) -> Tensor:
         """A small host array on the device."""
@@ -104,6 +107,22 @@ class Space:
     @cached_property
     def pair_team(self) -> Tensor:
         return self.pairs.spread(self.team)
+
+    @cached_property
+    def host_flow(self) -> sp.csr_array:
+        """Aᵀ, with a row for each pair and sorted columns. In one process only."""
+        host, state = self.host_transitions, self.pairs.state.cpu().numpy()
+        leaving = (np.ones(self.n_pairs), state, np.arange(self.n_pairs + 1, dtype=state.dtype))
+        flow = sp.csr_array(leaving, host.shape) - self.discount * host
+        flow.sort_indices()
+        return flow
+
+    @cached_property
+    def levels(self) -> fill.Levels:
+        """Of the graph of all moves. In one process only."""
+        host, shape = self.host_transitions, (self.n_states, self.n_states)
+        starts = host.indptr[self.pairs.starts.cpu().numpy()]
+        return fill.search(sp.csr_array((host.data, host.indices, starts), shape))
 
     @cached_property
     def _teams(self) -> Tensor:

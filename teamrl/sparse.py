@@ -32,6 +32,11 @@ def tensor(array: np.ndarray, device: torch.device | str = "cpu") -> Tensor:
         return torch.from_numpy(array).to(device)
 
 
+def host(x: Tensor) -> np.ndarray:
+    """`x` as an array, sharing memory on the CPU."""
+    return x.numpy(force=True)
+
+
 def to_torch(matrix: Any, device: torch.device | str = "cpu") -> Tensor:
     """A SciPy matrix as float64 CSR, with int32 indices where they fit: those multiply faster."""
     matrix = sp.csr_array(matrix)

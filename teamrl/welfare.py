@@ -151,6 +151,10 @@ class Gini(_Weighted):
     def _slope(self, u: np.ndarray) -> np.ndarray:
         return self._ranked(len(u))[np.argsort(np.argsort(u, kind="stable"))]
 
+    def _facets(self, n: int) -> np.ndarray | None:
+        ranked = self._ranked(n)
+        return ranked[None] if ranked[0] == ranked[-1] else None
+
 
 @dataclass(frozen=True)
 class AlphaFair(Welfare):

@@ -35,11 +35,15 @@ class Stepper(Protocol):
 
 @dataclass(frozen=True)
 class Start:
-    """`certificate` holds the problem, the goal, the tolerance and the policy to start from."""
+    """`certificate` holds the problem, the goal, the tolerance and the policy to start from.
+
+    That policy is `warm` if the user gave it. A run is `watched` by a progress bar or a callback.
+    """
 
     certificate: Certificate
     prices: Prices
     warm: bool = False
+    watched: bool = False
 
 
 @runtime_checkable

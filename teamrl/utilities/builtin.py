@@ -177,7 +177,8 @@ class BuiltIn:
         factor = space.rewards * space.pairs.spread(
             (2 * self._variance * weights[space.team]).sqrt()
         )
-        return Curvature(diagonal, factor, partial(self._bend, diagonal, factor[:, None]))
+        mean = factor * self._sizes.rsqrt().index_select(0, space.pair_team)
+        return Curvature(diagonal, factor, partial(self._bend, diagonal, factor[:, None]), mean)
 
     def _bend(self, diagonal: Tensor | None, factor: Tensor, x: Tensor) -> Tensor:
         space = self.space

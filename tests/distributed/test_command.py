@@ -74,7 +74,11 @@ def test_torchrun_leaves_the_folder_of_one_process():
     assert Path("two/config.yaml").read_text() == Path("one/config.yaml").read_text()
     assert Path("two/report.png").stat().st_size > 50_000  # with the network drawn
     price = teamrl("train", *flags, "--out", "again").out.splitlines()[-2]
-    assert price.startswith("Price of fairness") and price in done.stderr
+    assert price.startswith("Price of fairness")
+    # Optimal policies differ in what the teams that are ahead earn, so the total is this run's own.
+    policy = load_run("two")
+    total = evaluate(policy.mdp, policy.table).team_utilities.sum().item()
+    assert f"of the total reward ({total:.4g}, against{price.split('against')[1]}" in done.stderr
 
 
 def pictured(ranks, *args):

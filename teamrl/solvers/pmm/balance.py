@@ -52,6 +52,7 @@ class Balance:
             return step
         damping, slack = 0.0, self._noise * self._anchor.weights.sum() / 2
         for _ in range(30 + min(3 * len(y), 120)):
+            self._space.clock.tick()
             hessian = eta * self._response.at(step.policy) + (kappa + damping) * np.eye(len(y))
             prices, direction = self._goal.respond(step.slope, hessian, step.prices.weights, slack)
             push = self._advantage @ self._space.tensor(eta * direction)

@@ -1,8 +1,8 @@
 """The Newton system of an interior-point step:  K x + Aᵀv = r,  A x = b,  with K = H + z/μ.
 
 Conjugate gradients run on the directions that keep the flow constraint. Their preconditioner
-solves the system with H replaced by its model within each state, either exactly, by a Cholesky
-factor, or, where that costs more, as a change of policy whose knock-on effects are left out.
+solves the system with H replaced by its model within each state, either exactly, by a
+factorisation, or, where that costs more, as a change of policy whose knock-on effects are left out.
 """
 
 from collections.abc import Callable
@@ -13,15 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.chain import Chain, product_work
+from teamrl.chain import Chain
 from teamrl.curvature import Curvature
-from teamrl.solvers.pmm.banded import Band
+from teamrl.problem import Problem, Tangent
+from teamrl.solvers.pmm.factor import Factor
 from teamrl.solvers.pmm.local import LocalInverse
-from teamrl.space import Space
-from teamrl.sparse import csr
+from teamrl.sparse import csr, host, tensor
 
 STEPS = 200  # the most that one solve takes
-DENSE_SPEED = 70  # dense operations in the time that a Krylov solve spends on one sparse entry
 INNER = 0.02  # the relative residual of the preconditioner's solves with the chain
 
 # A preconditioner maps r and b to x, v, and r − Aᵀv. Only the first column has a b.
@@ -39,58 +38,57 @@ class System:
 
 
 class Newton:
-    """Chooses between the two preconditioners by their work, and keeps what they reuse."""
+    """The systems of one run of steps. `factored` chooses the preconditioner."""
 
-    def __init__(self, space: Space, outcomes: int, careful: bool) -> None:
-        self._space = space
+    def __init__(self, problem: Problem, factored: bool, careful: bool) -> None:
+        self._space = space = problem.space
         # Beside a far larger outer product the diagonal would be lost to rounding, which the
         # horizon squared then magnifies. It is kept at this share of it.
         self._least = min(max((1e-12 if careful else 1e-14) * space.horizon**2, 1e-11), 1e-4)
-        self._band = Band.plan(space) if space.ranks.count == 1 else None
-        self.affordable = self._band is not None
-        self._direct_work = np.inf if self._band is None else self._band.work / DENSE_SPEED
-        least = 50 * product_work(space, 1) + 30 * product_work(space, outcomes + 1)
-        self.direct = self._direct_work < least or (careful and self.affordable)
+        self._factor = Factor(problem, border=np.zeros(0, int)) if factored else None
         self._chain: Chain | None = None
 
     @property
-    def prefers_direct(self) -> bool:
-        """It stays with the factor once an iteration without it has cost more."""
-        return self.direct or (self._chain is not None and self._chain.work > self._direct_work)
+    def work(self) -> float:
+        """The entries in the last system's products with the chain."""
+        return 0.0 if self._chain is None else self._chain.work
 
-    def system(self, mu: Tensor, barrier: Tensor, curvature: Curvature, refine: bool) -> System:
+    def system(
+        self, tangent: Tangent, barrier: Tensor, curvature: Curvature, refine: bool
+    ) -> System:
         """`refine` solves twice, for when the first solve's cancellation would matter."""
-        self.direct = self.prefers_direct
-        diagonal = barrier if curvature.diagonal is None else barrier + curvature.diagonal
+        safe = barrier
         if curvature.factor is not None:
-            diagonal = torch.addcmul(
-                diagonal, curvature.factor, curvature.factor, value=self._least
-            )
+            safe = torch.addcmul(barrier, curvature.factor, curvature.factor, value=self._least)
 
         def product(x: Tensor) -> Tensor:
             return curvature.times(x).addcmul_(barrier[:, None], x)
 
-        if not self.direct:
-            by_policy = self._by_policy(mu, diagonal, curvature.factor)
+        if self._factor is None:
+            diagonal = safe if curvature.diagonal is None else safe + curvature.diagonal
+            by_policy = self._by_policy(tangent.point, diagonal, curvature.factor)
             return System(product, partial(self._iterate, by_policy, product))
-        assert self._band is not None
-        inverse = LocalInverse(self._space.pairs, diagonal, curvature.factor)
-        by_factor: Preconditioner = partial(self._by_factor, inverse, self._band.factorise(inverse))
+        self._factor.factorise(host(safe), curvature, tangent, np.zeros(0))
+        by_factor: Preconditioner = partial(self._by_factor, self._factor)
         if refine:
             by_factor = partial(_twice, by_factor)
         if curvature.apply is None:
             return System(product, lambda r, b, *_: by_factor(r, b))
         return System(product, partial(self._iterate, by_factor, product))
 
-    def _by_factor(
-        self, inverse: LocalInverse, solve: Callable[[Tensor], Tensor], r: Tensor, b: Tensor | None
-    ) -> Solution:
-        right = self._space.flow(inverse(r))
-        if b is not None:
-            right[:, 0] -= b
-        v = solve(right)
-        shaped = self._space.shaping(v).add_(r)
-        return inverse(shaped), v, shaped
+    def _by_factor(self, factor: Factor, r: Tensor, b: Tensor | None) -> Solution:
+        moves, shifts = list[np.ndarray](), list[np.ndarray]()
+        for column in host(r).T:
+            self._space.clock.tick()
+            move = factor.theta * column
+            excess = factor.rows @ move
+            if b is not None and not moves:
+                excess[factor.flow] -= host(b)
+            rows = factor.solve(excess)
+            moves.append(move - factor.pull(rows))
+            shifts.append(rows[factor.flow])
+        x, v = (tensor(np.stack(columns, 1), r.device) for columns in (moves, shifts))
+        return x, v, self._space.shaping(v).add_(r)
 
     def _by_policy(self, mu: Tensor, diagonal: Tensor, factor: Tensor | None) -> Preconditioner:
         space, pairs = self._space, self._space.pairs
@@ -121,10 +119,8 @@ class Newton:
     def _squares(self) -> Tensor:
         """The squares of the transition probabilities."""
         space = self._space
-        matrix, host = space.transitions, space.host_transitions
-        return csr(
-            matrix.crow_indices(), matrix.col_indices(), matrix.values().square(), host.shape
-        )
+        matrix, shape = space.transitions, space.host_transitions.shape
+        return csr(matrix.crow_indices(), matrix.col_indices(), matrix.values().square(), shape)
 
     def _iterate(
         self,
@@ -137,7 +133,7 @@ class Newton:
     ) -> Solution:
         """Block conjugate gradients, which keep the columns' responses to each other symmetric."""
         space, given = self._space, r
-        if self.direct:
+        if self._factor is not None:
             x, v, shaped = precondition(r, b)
             bent = product(x)
             found, energy = space.total(torch.stack([(x * shaped).sum(0), (x * bent).sum(0)]))
@@ -153,6 +149,7 @@ class Newton:
                 r = r - product(x)
         before = None
         for _ in range(STEPS):
+            space.clock.tick()
             z, shift, r = precondition(r, None)
             v += shift
             left = space.total((z * r).sum(0))

@@ -1,0 +1,206 @@
+"""The goal's side of a bordered interior step: its multipliers, kept positive by a barrier.
+
+Limits and piecewise-linear welfares are a linear program in the outcomes o. Its margins
+
+    s = rows · o + constants − sumsᵀ t ≥ 0
+
+have multipliers λ ≥ 0 with sums · λ = totals. For max-min, t is the level that every team reaches
+and λ is a distribution. A smooth welfare has a point of tangency instead. With all these
+eliminated but the last t, Newton's equations tie the change of the outcomes to that of their
+weights y, in a `Relation`:
+
+    Δo + compliance · Δy = offsets + along · Δt,      along · Δy + stiffness · Δt = total.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from teamrl.goal import Goal, Prices
+from teamrl.solvers.base import Stalled
+from teamrl.solvers.pmm.mixtures import mixtures_of
+from teamrl.welfare import MaxMin
+
+RIDGE = 1e-9  # of a full matrix's diagonal; it is singular where two outcomes are priced as one
+INNER_RIDGE = 1e-15  # the same for the eliminated t, which are singular only to rounding
+LEAST_SHARE = 1e-3  # of the mean: a smooth welfare's smaller shares do not limit a step
+
+
+class Unknowns(NamedTuple):
+    """Or a change of them. `free` is t, or a smooth welfare's point of tangency."""
+
+    margins: np.ndarray
+    multipliers: np.ndarray
+    free: np.ndarray
+
+
+class Barrier:
+    """`count` margins: the welfare's, then the limits'.
+
+    `border` lists the outcomes whose weights can change; they are `coupled` if not one by one.
+    """
+
+    def __init__(self, goal: Goal, size: float) -> None:
+        self.goal, self.size, self._mixtures = goal, size, mixtures_of(goal)
+        mixtures, limits = self._mixtures, goal.limits
+        self.smooth, self.totals = goal.facets is None and not len(mixtures.centre), mixtures.totals
+        self.constants = np.append(mixtures.constants, -limits.bounds)
+        self._mixed, self.count = len(mixtures.centre), len(self.constants)
+        sums = np.zeros((len(limits.bounds), len(self.totals)))
+        blocks = [[mixtures.rows, -mixtures.sums.T], [limits.rows, sums]]
+        jacobian = sp.block_array(blocks, format="csr") if mixtures.sparse else np.block(blocks)
+        used = jacobian[:, : limits.rows.shape[1]] != 0
+        self.border = np.flatnonzero((used.sum(0) > 0) | (self.smooth & goal.rows.any(0)))
+        self.coupled = bool(self.smooth or len(self.totals) > 1 or (used.sum(1) > 1).any())
+        # The margins' derivatives by the border's outcomes and by t.
+        levels = np.arange(limits.rows.shape[1], jacobian.shape[1])
+        self.jacobian: Any = jacobian[:, np.append(self.border, levels)]
+        self.transposed: Any = self.jacobian.T
+        self.squares: Any = self.transposed**2
+
+    def first(self, prices: Prices, outcomes: np.ndarray, product: float) -> Unknowns:
+        """Well inside: each margin times its multiplier is `product` or more."""
+        goal, mixed, free = self.goal, self._mixed, np.zeros(len(self.totals))
+        shadow = np.maximum(prices.shadow, prices.shares.mean())
+        multipliers, margins = (
+            np.append(self._mixtures.centre, shadow),
+            self.margins(outcomes, free),
+        )
+        margins[:mixed] -= margins[:mixed].min(initial=np.inf)
+        margins = np.maximum(margins, 0) + product / multipliers
+        if self.smooth:
+            free = goal.inside(goal.rows @ outcomes - goal.shift)
+        return Unknowns(margins, multipliers, free)
+
+    def warm(self, prices: Prices, outcomes: np.ndarray) -> Unknowns:
+        """At these prices, as far as the welfare's multipliers are its shares; maybe not inside."""
+        cold, mixed = self.first(prices, outcomes, 0.0), self._mixed
+        mixture = (
+            prices.shares
+            if isinstance(self.goal.welfare, MaxMin) and mixed
+            else cold.multipliers[:mixed]
+        )
+        return cold._replace(multipliers=np.append(mixture, prices.shadow))
+
+    def margins(self, outcomes: np.ndarray, free: np.ndarray) -> np.ndarray:
+        unknowns = np.concatenate([outcomes[self.border], free[: len(self.totals)]])
+        return self.jacobian @ unknowns + self.constants
+
+    def prices(self, at: Unknowns) -> Prices:
+        mixture, shadow = at.multipliers[: self._mixed], at.multipliers[self._mixed :]
+        if self.smooth:
+            return self.goal.prices(*self.goal.tangent(at.free), shadow)
+        return self.goal.prices(self._mixtures.shares(mixture), 0.0, shadow)
+
+    def longest(self, point: np.ndarray, change: np.ndarray) -> float:
+        """The step at which a smooth welfare's point reaches 0, or a share doubles or vanishes."""
+        if not self.smooth:
+            return np.inf
+        welfare, shares = self.goal.welfare, self.goal.tangent(point)[0]
+        moved = welfare._hessian(point) @ change / np.maximum(shares, LEAST_SHARE * shares.mean())
+        steepest = max(np.abs(moved).max(), (-change / point).max() if welfare.positive else 0)
+        return 1 / steepest if steepest > 0 else np.inf
+
+    def linearise(self, at: Unknowns, outcomes: np.ndarray) -> "Relation":
+        return Relation(self, at, outcomes)
+
+
+class Relation:
+    """The relation at one point, and the way back from its solution to all the unknowns."""
+
+    def __init__(self, barrier: Barrier, at: Unknowns, outcomes: np.ndarray) -> None:
+        self._barrier, self._at, self._ratio = barrier, at, at.multipliers / at.margins
+        self._residual = barrier.margins(outcomes, at.free) - at.margins
+        self._count = count = len(barrier.border)
+        self._known = barrier.jacobian.shape[1]
+        self.has_level = barrier.smooth or self._known > count
+        # The right side, over the outcomes and t, is this plus what the margins' products add.
+        # There is always a last t, even if nothing depends on it.
+        self._right = np.zeros(max(self._known, count + 1))
+        self._right[: self._known] = barrier.transposed @ (-self._ratio * self._residual)
+        self._right[:count] -= (barrier.transposed @ at.multipliers)[:count]
+        self._right[count : self._known] += barrier.totals
+        if barrier.coupled:
+            matrix = self._eliminate(self._full_matrix(outcomes))
+            column, self.compliance = matrix[count], _inverse(matrix[:count, :count], RIDGE)
+        else:
+            column = np.append(np.zeros(count), 1.0)
+            if self.has_level:
+                column = barrier.transposed @ (self._ratio * barrier.jacobian[:, -1])
+            self.compliance = 1 / (barrier.squares @ self._ratio)[:count]
+        self.along = -self._comply(column[:count])
+        self.stiffness = max(column[count] + column[:count] @ self.along, 0.0)
+
+    def right_side(self, products: np.ndarray | float) -> tuple[np.ndarray, float, Any]:
+        """`offsets`, `total` and what `changes` needs, for margins ∘ multipliers = `products`."""
+        count, centre, right = self._count, products / self._at.margins, self._right.copy()
+        right[: self._known] += self._barrier.transposed @ centre
+        outcomes, level, inner = right[:count], right[-1], right[count:-1]
+        if len(inner):
+            carried = inner @ self._through
+            outcomes, level = outcomes - carried[:count], level - carried[count]
+        return self._comply(outcomes), level + self.along @ outcomes, (centre, inner)
+
+    def changes(
+        self, kept: Any, offsets: np.ndarray, weights: np.ndarray, level: float
+    ) -> Unknowns:
+        """The change of every unknown, given that of the border's weights and of the last t."""
+        barrier, count, (centre, inner) = self._barrier, self._count, kept
+        change = np.empty(len(self._right))
+        change[:count], change[-1] = offsets + level * self.along - self._comply(weights), level
+        if len(inner):
+            change[count:-1] = self._inner @ inner - self._through @ np.append(
+                change[:count], level
+            )
+        margins = barrier.jacobian @ change[: self._known] + self._residual
+        multipliers = centre - self._at.multipliers - self._ratio * margins
+        if barrier.smooth:
+            return Unknowns(margins, multipliers, self._arguments @ change[:count] + self._mismatch)
+        return Unknowns(margins, multipliers, change[count : self._known])
+
+    def _comply(self, x: np.ndarray) -> np.ndarray:
+        return self.compliance @ x if self._barrier.coupled else self.compliance * x
+
+    def _full_matrix(self, outcomes: np.ndarray) -> np.ndarray:
+        """Minus the derivative of (y, −sums · λ) by (o, t)."""
+        barrier, count, known = self._barrier, self._count, self._known
+        matrix = np.zeros((len(self._right),) * 2)
+        linear = barrier.transposed @ (barrier.jacobian * self._ratio[:, None])
+        matrix[:known, :known] = linear.toarray() if sp.issparse(linear) else linear
+        if not barrier.smooth:
+            matrix[-1, -1] += not self.has_level
+            return matrix
+        goal, point = barrier.goal, self._at.free
+        shares, bend = goal.tangent(point)[0], -goal.welfare._hessian(point)
+        bend += RIDGE * shares.mean() / barrier.size * np.eye(len(point))
+        self._arguments = goal.rows[:, barrier.border]
+        self._mismatch = goal.rows @ outcomes - goal.shift - point
+        self._right[:count] -= bend @ self._mismatch @ self._arguments
+        matrix[:count, :count] += self._arguments.T @ bend @ self._arguments
+        # A welfare that scales with its arguments has no bend along them. A square in the last t
+        # fills that direction, and eliminating t takes it out again.
+        square = np.append(shares @ self._arguments, 1)
+        return matrix + bend.trace() / (len(shares) * shares @ shares) * np.outer(square, square)
+
+    def _eliminate(self, matrix: np.ndarray) -> np.ndarray:
+        """The Schur complement that leaves the outcomes and the last t."""
+        count = self._count
+        if len(matrix) == count + 1:
+            return matrix
+        kept = np.append(np.arange(count), len(matrix) - 1)
+        self._inner = _inverse(matrix[count:-1, count:-1], INNER_RIDGE)
+        links = matrix[count:-1, kept]
+        self._through = self._inner @ links
+        return matrix[np.ix_(kept, kept)] - links.T @ self._through
+
+
+def _inverse(matrix: np.ndarray, ridge: float) -> np.ndarray:
+    if not (np.isfinite(matrix).all() and matrix.diagonal().all()):
+        raise Stalled
+    scale = np.abs(matrix.diagonal()) ** -0.5
+    try:
+        inverse = np.linalg.inv(matrix * scale * scale[:, None] + ridge * np.eye(len(scale)))
+    except np.linalg.LinAlgError:
+        raise Stalled from None
+    return (inverse + inverse.T) / 2 * scale * scale[:, None]

@@ -1,0 +1,116 @@
+"""What each kind of step would cost on a model, judged from its structure and never from a clock.
+
+The unit is one operation of the sparse factorisation, about a nanosecond. The estimates are good
+to a factor of ten, and the costs that they choose between differ by far more.
+"""
+
+import math
+
+import numpy as np
+
+from teamrl.chain import product_work
+from teamrl.problem import Problem
+from teamrl.solvers.pmm.normal import count_terms
+from teamrl.space import Space
+
+UNIT = 1e-9  # seconds
+FIRST_STEP = 4  # later steps in the time of the first one, and of evaluating its policy
+DENSE_SPEED = 9  # LAPACK's operations in one unit
+TERM_WORK, PAIR_WORK = 4, 200  # in a step on the factor, for each term of the matrix and each pair
+PRODUCT_WORK = 2  # for each entry of a product with the chain
+CURVED_WORK = 5  # the curvature's row in each state doubles the separators
+BRANCHING = 2.2  # entries of the flow for each pair: the state itself and one other, and a few more
+
+ALWAYS_DENSE = 150  # rows; a sparse factor would take longer to set up than this takes to use
+UNSEARCHED = 600  # states; up to here even a full factor costs little more than the search
+MOST_DENSE = 10_000  # rows, which fill about 2 GB
+MOST_TERMS = 4e7  # of the normal matrix, which fill about 2 GB
+MOST_WORK = 2e11  # of one factorisation
+
+# A step on the factor comes first if it costs at most this many matrix-free steps on a fast chain.
+FAST_CHAIN, SLOW_CHAIN, CERTAIN_MOVES = 2.5, 20, 50
+SHORT_HORIZON = 30  # steps; within it any chain with chance in its moves counts as fast
+ONCE_CURVED = 10  # the same once proximal steps have given up
+
+
+def factor_first(problem: Problem) -> bool:
+    """Whether to begin on a factorisation.
+
+    Proximal steps are far cheaper where the chain mixes fast. On the long way from one start, and
+    above all where moves are certain, a small change of the weights reroutes whole regions, and
+    they stall.
+    """
+    space = problem.space
+    if space.ranks.count > 1 or space.device.type != "cpu":
+        return False
+    fast = space.horizon <= SHORT_HORIZON or bool(space.initial.min() > 0)
+    allowed = FAST_CHAIN if fast else SLOW_CHAIN
+    return _within(problem, allowed if _branches(space) else CERTAIN_MOVES)
+
+
+def factor_next(problem: Problem) -> bool:
+    """Whether the interior steps that follow proximal ones should be on a factorisation."""
+    return factor_first(problem) or (
+        problem.space.device.type == "cpu" and _within(problem, ONCE_CURVED)
+    )
+
+
+def factored_step(problem: Problem) -> float:
+    """Of one interior step on a factorisation; infinite if there can be none."""
+    space = problem.space
+    if space.ranks.count > 1 or _terms(problem) > MOST_TERMS:
+        return math.inf
+    rows = space.n_states + problem.count
+    work = _dense_work(rows) if factorises_densely(problem, rows) else _sparse_work(problem)
+    return work + _assembly(problem) if work <= MOST_WORK else math.inf
+
+
+def first_step_seconds(problem: Problem) -> float:
+    """With the ordering. A short one counts as 0: the estimate may be ten times too high."""
+    seconds = FIRST_STEP * UNIT * factored_step(problem)
+    return seconds if seconds > 1 else 0.0
+
+
+def factorises_densely(problem: Problem, rows: int) -> bool:
+    if (
+        problem.space.n_states <= UNSEARCHED
+    ):  # it fills in if the matrix has a term for most entries
+        return rows <= ALWAYS_DENSE or 4 * _terms(problem) > problem.space.n_states**2
+    return _dense_work(rows) < _sparse_work(problem)
+
+
+def _within(problem: Problem, steps: float) -> bool:
+    space = problem.space
+    # About 50 products with one column and 30 with a column for each outcome.
+    products = 50 * product_work(space, 1) + 30 * product_work(space, problem.count + 1)
+    budget = steps * PRODUCT_WORK * products
+    # The first test spares most large block models the search.
+    return _assembly(problem) <= budget and factored_step(problem) <= budget
+
+
+def _assembly(problem: Problem) -> float:
+    return TERM_WORK * _terms(problem) + PAIR_WORK * problem.space.n_pairs
+
+
+def _terms(problem: Problem) -> float:
+    """A pair has its own state and its team, and if curved two more rows."""
+    lengths = np.diff(problem.space.host_transitions.indptr)
+    return count_terms(lengths + (2 if problem.linear else 4))
+
+
+def _branches(space: Space) -> bool:
+    """Whether an action can lead to two other states, which the normal matrix then links."""
+    limit = BRANCHING * space.n_pairs
+    return space.host_transitions.nnz > limit or space.host_flow.nnz > limit
+
+
+def _sparse_work(problem: Problem) -> float:
+    space = problem.space
+    if space.n_states <= UNSEARCHED:
+        return _dense_work(space.n_states)
+    branches = _branches(space)
+    return space.levels.work(branches) * (1 if branches or problem.linear else CURVED_WORK)
+
+
+def _dense_work(rows: int) -> float:
+    return rows**3 / 3 / DENSE_SPEED if rows <= MOST_DENSE else math.inf

@@ -1,0 +1,155 @@
+"""The Newton system at one bordered point: factorised once, and solved for several directions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from teamrl.chain import EPSILON
+from teamrl.curvature import Curvature
+from teamrl.problem import Problem, Tangent
+from teamrl.solvers.pmm.barrier import Relation
+from teamrl.solvers.pmm.factor import Factor
+from teamrl.solvers.pmm.point import Point
+from teamrl.sparse import host, tensor
+
+REFINEMENTS = 4  # the most for one direction; each gains as many digits as the factor has left
+CONJUGATE_STEPS = 30  # the most for one direction, where the Hessian's model is not exact
+
+
+@dataclass(slots=True)
+class _Solution:
+    move: np.ndarray  # Δμ
+    rows: np.ndarray  # the factor's p
+    level: float  # Δt
+
+    def add(self, other: "_Solution", length: float = 1.0) -> None:
+        self.move += length * other.move
+        self.rows += length * other.rows
+        self.level += length * other.level
+
+
+class BorderedSystem:
+    """`advantage` is Σ weightsⱼ∇ρⱼ − AᵀV, and `goal` the goal's side of the equations."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        factor: Factor,
+        goal: Relation,
+        point: Point,
+        tangent: Tangent,
+        weights: np.ndarray,
+        advantage: np.ndarray,
+    ) -> None:
+        self._space, self._factor, self._goal = problem.space, factor, goal
+        self._point, self._weights, self._advantage = point, weights, advantage
+        self._pairs = pairs = problem.space.n_pairs
+        self._mu, self._slack = point.primal[:pairs], point.dual[:pairs]
+        self._barrier = self._slack / self._mu
+        self._curvature = (
+            Curvature() if problem.linear else problem.curvature(tangent.point, weights)
+        )
+        factor.factorise(self._barrier, self._curvature, tangent, goal.compliance)
+        # Rounding in V moves μ by Θ times as much, and that flow is worth V again.
+        self._rounding = EPSILON * factor.theta.sum() * np.abs(point.values).max() ** 2
+        # The last t has no pivot of its own, so it stays out of the factor and costs one solve.
+        self._level_column = factor.zeros()
+        self._level_column[factor.border] = goal.along
+        self._level_rows = (
+            factor.solve(self._level_column) if goal.has_level else self._level_column
+        )
+        self._level_pivot = goal.stiffness + goal.along @ self._level_rows[factor.border]
+
+    def direction(self, products: np.ndarray | None, missing: np.ndarray, allowed: float) -> Point:
+        """Towards primal ∘ dual = `products`, or 0 for None, while adding the flow `missing`.
+
+        The solve's own error is cut to `allowed`, in the goal's units, where that can be done.
+        """
+        factor, goal, pairs = self._factor, self._goal, self._pairs
+        primal, dual = np.empty((2, len(self._point.primal)))
+        own_products: np.ndarray | float
+        if products is None:
+            own_products, gradient, free_slack = 0.0, self._advantage, -self._slack
+        else:
+            own_products, free_slack = products[pairs:], products[:pairs] / self._mu
+            gradient = self._advantage + free_slack
+            free_slack -= self._slack
+        offsets, total, eliminated = goal.right_side(own_products)
+        right = factor.zeros()
+        right[factor.flow], right[factor.border] = missing, -offsets
+        solution = self._solve(gradient, right, total, out=primal[:pairs])
+        if not self._curvature.exact:
+            self._add_true_curvature(solution, allowed)
+        if products is not None and self._rounding > allowed:
+            self._refine(solution, right, total, allowed)
+
+        own = goal.changes(eliminated, offsets, solution.rows[factor.border], solution.level)
+        primal[pairs:], dual[pairs:] = own.margins, own.multipliers
+        np.subtract(free_slack, self._barrier * solution.move, out=dual[:pairs])
+        return Point(primal, dual, solution.rows[factor.flow], own.free)
+
+    def _solve(
+        self, gradient: np.ndarray, right: np.ndarray | float, total: float, out: np.ndarray | None
+    ) -> _Solution:
+        factor = self._factor
+        move = np.multiply(factor.theta, gradient, out=out)
+        excess = factor.rows @ move
+        excess -= right
+        rows, level = self._rows(excess, total)
+        move -= factor.pull(rows)
+        return _Solution(move, rows, level)
+
+    def _rows(self, excess: np.ndarray, total: float) -> tuple[np.ndarray, float]:
+        """The p and Δt that take `excess` off the rows, and give the last t's equation `total`."""
+        rows = self._factor.solve(excess)
+        level = (total - self._goal.along @ rows[self._factor.border]) / self._level_pivot
+        rows += level * self._level_rows
+        return rows, level
+
+    def _refine(self, solution: _Solution, right: np.ndarray, total: float, allowed: float) -> None:
+        """Near the optimum Θ spans many orders, and a solve loses flow to rounding."""
+        factor, goal = self._factor, self._goal
+        # An error in one team's outcome lowers the welfare by as much, whatever its weight.
+        worth = factor.zeros()
+        worth[factor.flow], worth[factor.border] = np.abs(self._point.values), self._weights.max()
+        before = np.inf
+        for _ in range(REFINEMENTS):
+            excess = factor.rows @ solution.move - factor.give(solution.rows) - right
+            excess += solution.level * self._level_column
+            error = worth @ np.abs(excess)
+            if not allowed < error < before:
+                return
+            reached = goal.along @ solution.rows[factor.border] + goal.stiffness * solution.level
+            rows, level = self._rows(excess, total - reached)
+            solution.add(_Solution(-factor.pull(rows), rows, level))
+            before = error
+
+    def _add_true_curvature(self, solution: _Solution, allowed: float) -> None:
+        """Conjugate gradients, with the factor of the Hessian's model as their preconditioner."""
+        residual = self._model_excess(solution.move)
+        search, modelled, before = None, np.zeros_like(residual), 1.0
+        for _ in range(CONJUGATE_STEPS):
+            if self._mu @ np.abs(residual) <= allowed:
+                return
+            self._space.clock.tick()
+            step = self._solve(residual, 0.0, 0.0, out=None)
+            left = step.move @ residual
+            if search is not None:
+                step.add(search, left / before)
+            modelled = residual + left / before * modelled  # the model's product with the step
+            product = modelled - self._model_excess(step.move)
+            if not (left > 0 and (along := step.move @ product) > 0):
+                return
+            solution.add(step, left / along)
+            residual = residual - left / along * product
+            search, before = step, left
+
+    def _model_excess(self, move: np.ndarray) -> np.ndarray:
+        """(the Hessian's model − the Hessian) · move."""
+        curvature, pairs, x = self._curvature, self._space.pairs, tensor(move, self._space.device)
+        excess = -curvature.times(x[:, None])[:, 0]
+        if curvature.diagonal is not None:
+            excess.addcmul_(curvature.diagonal, x)
+        if curvature.factor is not None:
+            excess.addcmul_(curvature.factor, pairs.spread(pairs.sum(curvature.factor * x)))
+        return host(excess)
