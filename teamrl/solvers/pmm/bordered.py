@@ -27,8 +27,10 @@ LONG_ENOUGH = 0.9  # a step of this length is not worth one more solve
 CORRECTORS = 1  # solves that try to lengthen a short step; a second gains less than it costs
 WELL_CENTRED = 10  # a product within this factor of its aim is left alone by them
 ALLOWED = 0.05  # of the target gap: the error that a solve may leave
-POLISHES = 3  # the most solves that put the last point's flow right
+POLISHES = 8  # the most solves that put the last point's flow right
+LEAST_POLISHED = 0.1  # the share of its value that each of them leaves an entry
 HOPED_GAIN, HOPED_MORE = 1.5, 0.2  # a corrector aims at a step this many times as long, plus this
+PEAK_SHARE = 0.25  # the largest reward's power in the first slack; a rare goal's mean is too small
 LEAST_COLD = 1e-3  # of the cold point in a warm start, which must not lie on the boundary
 
 
@@ -45,6 +47,7 @@ class Bordered:
         shares[space.n_pairs :] = self._margin_weight
         self.gap_shares = shares / shares.sum()
         self._linear: Tangent | None = None
+        self.system: BorderedSystem | None = None  # the last one, which the factor holds
 
     def first(self, start: Start) -> Point:
         """A warm start is mixed with as much of the cold one as matches its own error."""
@@ -86,7 +89,8 @@ class Bordered:
         prices = self.goal.first_prices(tangent.values)
         price = self.price(tangent, prices.weights)
         least = LEAST_SLACK * problem.size / space.horizon * prices.weights.mean()
-        typical = max(np.abs(price).mean(), least)
+        sizes = np.abs(price)
+        typical = max(sizes.mean() ** (1 - PEAK_SHARE) * sizes.max() ** PEAK_SHARE, least)
         if not typical < 1e100:
             raise Stalled
         best = host(space.pairs.max(tensor(price, space.device)))
@@ -141,11 +145,12 @@ class _Iterate:
         self.distance = distance(
             equations.goal, problem.size, self.prices, outcomes, gap, residuals
         )
-        self._predicted: tuple[BorderedSystem, Step] | None = None
+        self._predictor: Step | None = None
 
     def predict(self) -> float:
         equations, point = self._equations, self.point
-        system = BorderedSystem(
+        equations.system = None
+        equations.system = system = BorderedSystem(
             equations.problem,
             equations.factor,
             equations.barrier.linearise(self._own, self._tangent.values),
@@ -155,12 +160,13 @@ class _Iterate:
             self._advantage,
         )
         step = self._step(system.direction(None, self._missing, self.distance.error), 1.0)
-        self._predicted = system, step
+        self._predictor = step
         return float(np.dot(*_moved(point, step)))
 
     def correct(self, target: float) -> Step:
-        assert self._predicted is not None
-        system, (predictor, primal, dual) = self._predicted
+        system = self._equations.system
+        assert system is not None and self._predictor is not None
+        predictor, primal, dual = self._predictor
         lengths, aim = self._equations.lengths, target * self._equations.gap_shares
         # A predictor that is blocked early overstates its own second-order error.
         trust = min(1.0, TRUST * (primal * dual) ** 0.25)
@@ -179,13 +185,14 @@ class _Iterate:
 
     def occupancy(self, polish: bool) -> Tensor:
         equations, mu, missing = self._equations, self._mu, self._missing
-        for _ in range(POLISHES if polish and equations.factor.ready else 0):
-            if missing @ missing <= EPSILON**2 * (mu @ mu):
+        for _ in range(POLISHES if polish else 0):
+            if equations.system is None or missing @ missing <= (2 * EPSILON) ** 2 * (mu @ mu):
                 break
-            moved = mu + equations.factor.adding_flow(missing)
-            if not moved.min() > 0:
+            moved = np.maximum(mu + equations.system.adding_flow(missing), LEAST_POLISHED * mu)
+            left = equations.initial - equations.flow_rows @ moved
+            if not left @ left < missing @ missing:
                 break
-            mu, missing = moved, equations.initial - equations.flow_rows @ moved
+            mu, missing = moved, left
         return tensor(mu, equations.problem.space.device)
 
     def _lifted(self, target: float) -> np.ndarray:

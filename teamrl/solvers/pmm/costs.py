@@ -15,7 +15,7 @@ from teamrl.space import Space
 
 UNIT = 1e-9  # seconds
 FIRST_STEP = 4  # later steps in the time of the first one, and of evaluating its policy
-DENSE_SPEED = 9  # LAPACK's operations in one unit
+DENSE_SPEED = 15  # LAPACK's operations in one unit
 TERM_WORK, PAIR_WORK = 4, 200  # in a step on the factor, for each term of the matrix and each pair
 PRODUCT_WORK = 2  # for each entry of a product with the chain
 CURVED_WORK = 5  # the curvature's row in each state doubles the separators
@@ -28,7 +28,8 @@ MOST_TERMS = 4e7  # of the normal matrix, which fill about 2 GB
 MOST_WORK = 2e11  # of one factorisation
 
 # A step on the factor comes first if it costs at most this many matrix-free steps on a fast chain.
-FAST_CHAIN, SLOW_CHAIN, CERTAIN_MOVES = 2.5, 20, 50
+FAST_CHAIN, SLOW_CHAIN, CERTAIN_MOVES = 2.5, 20, 150
+SCATTERED = 8  # next states of a pair, from which on a model is taken to have no small separator
 SHORT_HORIZON = 30  # steps; within it any chain with chance in its moves counts as fast
 ONCE_CURVED = 10  # the same once proximal steps have given up
 
@@ -44,6 +45,9 @@ def factor_first(problem: Problem) -> bool:
     if space.ranks.count > 1 or space.device.type != "cpu":
         return False
     fast = space.horizon <= SHORT_HORIZON or bool(space.initial.min() > 0)
+    scattered = space.host_transitions.nnz > SCATTERED * space.n_pairs
+    if fast and scattered and space.n_states > UNSEARCHED:  # the search would be time lost
+        return False
     allowed = FAST_CHAIN if fast else SLOW_CHAIN
     return _within(problem, allowed if _branches(space) else CERTAIN_MOVES)
 
@@ -84,7 +88,6 @@ def _within(problem: Problem, steps: float) -> bool:
     # About 50 products with one column and 30 with a column for each outcome.
     products = 50 * product_work(space, 1) + 30 * product_work(space, problem.count + 1)
     budget = steps * PRODUCT_WORK * products
-    # The first test spares most large block models the search.
     return _assembly(problem) <= budget and factored_step(problem) <= budget
 
 

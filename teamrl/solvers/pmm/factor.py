@@ -45,13 +45,12 @@ class Factor:
     def __init__(self, problem: Problem, border: np.ndarray, coupled: bool = False) -> None:
         self._problem, self._outcomes, self._coupled = problem, border, coupled
         self._layout: tuple[bool, bool] | None = None
-        self.ready = False
 
     def factorise(
         self, barrier: np.ndarray, curvature: Curvature, tangent: Tangent, compliance: np.ndarray
     ) -> None:
         """`barrier` is z/μ, and `compliance` the border's D: a vector, or a matrix if coupled."""
-        self.ready, layout = False, (curvature.factor is not None, curvature.mean is not None)
+        layout = (curvature.factor is not None, curvature.mean is not None)
         changed = layout == self._layout and not self._problem.linear
         if changed:
             self._fill(curvature, tangent)
@@ -64,7 +63,6 @@ class Factor:
         self._diagonal[self.border] = compliance.diagonal() if self._coupled else compliance
         self._problem.space.clock.tick()
         self.solve = self._normal.factorise(self.theta, self._diagonal, self._block, changed)
-        self.ready = True
 
     def zeros(self) -> np.ndarray:
         """A p."""
@@ -82,12 +80,6 @@ class Factor:
         if self._block is not None:
             given[self.border] = self._block @ p[self.border]
         return given
-
-    def adding_flow(self, flow: np.ndarray) -> np.ndarray:
-        """The least move, in this system's measure, that adds `flow`."""
-        right = self.zeros()
-        right[self.flow] = flow
-        return self.pull(self.solve(right))
 
     def _vectors(self, curvature: Curvature, tangent: Tangent) -> list[np.ndarray]:
         """The pair vectors that hold the entries of F, N and −G, in the order of `_parts`."""

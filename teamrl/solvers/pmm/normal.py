@@ -20,6 +20,9 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 BOOST = 1e-15  # of the diagonal, so that a pivot which is lost to rounding is not exactly 0
 TERM_COST = 50  # LAPACK's operations in the time that a listed term takes, set-up included
+AMD_DENSE = 10  # times the root of the size: the length from which AMD calls a column dense
+NEARLY_DENSE = 0.15  # of that length
+PADDING_COST = 7  # AMD's operations in the time that one more of each factorisation takes in all
 PANEL = 64  # columns of LAPACK's workspace, which it needs to work in blocks
 
 
@@ -77,10 +80,9 @@ class SparseNormal:
         new[entries.indptr] = True
         numbers, slots = new.cumsum(dtype=index) - 1, np.empty(len(rows), index)
         slots[entries.data] = numbers[:-1]
-        # A `csc_matrix`, because QDLDL would convert anything else on every call.
-        upper = (np.zeros(numbers[-1]), entries.indices[new[:-1]], numbers[entries.indptr])
-        self._matrix = sp.csc_matrix(upper, (size, size))
-        self._terms.place(slots[:listed], numbers[-1])
+        self._matrix = _padded(entries.indices[new[:-1]], numbers[entries.indptr])
+        self._spare = np.zeros(self._matrix.shape[0] - size)
+        self._terms.place(slots[:listed], self._matrix.nnz)
         self._diagonal, self._block = np.split(slots[listed:].astype(np.intp), [size])
         self._solver: qdldl.Solver | None = None
 
@@ -90,6 +92,7 @@ class SparseNormal:
         """A solver that is valid until the next call. `changed` says that C's values have."""
         self._matrix.data = data = self._terms.sums(theta, changed)
         data[self._diagonal] = data[self._diagonal] * (1 + BOOST) + diagonal
+        data[self._matrix.indptr[len(diagonal) + 1 :] - 1] = 1  # the padding's diagonal
         if block is not None:
             data[self._block] += block[self._above]
         if self._solver is not None:
@@ -99,7 +102,29 @@ class SparseNormal:
                 self._solver = qdldl.Solver(self._matrix, upper=True)
             except RuntimeError:  # a pivot of exactly 0
                 raise Stalled from None
-        return self._solver.solve
+        solve, spare = self._solver.solve, self._spare
+        if not len(spare):
+            return solve
+        return lambda right: solve(np.concatenate([right, spare]))[: len(right)]
+
+
+def _padded(rows: np.ndarray, starts: np.ndarray) -> sp.csc_matrix:
+    """An upper triangle of this pattern, perhaps with more unknowns that are linked by zeros.
+
+    The ordering puts dense columns last at no cost, but takes time in the square of the length of
+    one that is nearly dense, as a district's is. Links to the new unknowns make those dense.
+    """
+    size, lengths = len(starts) - 1, np.diff(starts).astype(float)
+    dense = AMD_DENSE * (size**0.5 + AMD_DENSE)  # even after as many new unknowns
+    long = np.flatnonzero((lengths > NEARLY_DENSE * dense) & (lengths < dense))
+    added = int(dense - lengths[long].min()) + 1 if len(long) else 0
+    if lengths[long] @ lengths[long] > PADDING_COST * added * len(long) ** 2:
+        links = np.column_stack([np.tile(long, (added, 1)), size + np.arange(added)])
+        rows = np.concatenate([rows, links.ravel()], dtype=rows.dtype)
+        ends = starts[-1] + links.shape[1] * np.arange(1, added + 1)
+        starts, size = np.concatenate([starts, ends], dtype=starts.dtype), size + added
+    # A `csc_matrix`, because QDLDL would convert anything else on every call.
+    return sp.csc_matrix((np.zeros(len(rows)), rows, starts), (size, size))
 
 
 class DenseNormal:

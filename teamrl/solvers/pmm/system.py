@@ -88,6 +88,12 @@ class BorderedSystem:
         np.subtract(free_slack, self._barrier * solution.move, out=dual[:pairs])
         return Point(primal, dual, solution.rows[factor.flow], own.free)
 
+    def adding_flow(self, flow: np.ndarray) -> np.ndarray:
+        """The least move, in this system's measure, that adds `flow`."""
+        excess = self._factor.zeros()
+        excess[self._factor.flow] = flow
+        return self._factor.pull(self._rows(excess, 0.0)[0])
+
     def _solve(
         self, gradient: np.ndarray, right: np.ndarray | float, total: float, out: np.ndarray | None
     ) -> _Solution:
