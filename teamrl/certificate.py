@@ -99,7 +99,8 @@ def estimate(problem: Problem, tangent: Tangent) -> Outcome:
     """What the policy of the tangent's point earns, to within the worth of its missing flow."""
     space, mu = problem.space, tangent.point
     missing = space.total((space.initial - space.flow(mu)).abs_().sum()).item()
-    error = max(missing, EXACT) * problem.size
+    # A unit of flow makes a horizon of visits, and a curved utility can be steeper than any reward.
+    error = max(missing, EXACT) * max(problem.size, space.largest(tangent.slope) * space.horizon)
     return Outcome(space.pairs.normalise(mu), space.pairs.sum(mu), tangent.values, error)
 
 
@@ -151,6 +152,8 @@ class Certificate:
             upper = self._bound(proposal, target)
             if upper < self.upper:
                 self.upper, self.prices = upper, proposal.prices
+        if not outcome.error and self._merit(outcome) < self._merit(self.best):
+            self.settle()  # an estimate must not keep out a policy that is known
         if self._merit(outcome) >= self._merit(self.best):
             self.best = outcome
         hoped = relative_gap(self.goal.value(self.best.values), self.upper, self.problem.size)

@@ -32,7 +32,7 @@ class Caution(NamedTuple):
     least_kept: float  # the share of the gap that a step aims to keep, at least
 
 
-BOLD = Caution(15, 1e-3)
+BOLD = Caution(25, 1e-3)  # on a large network, the first twenty steps can be short
 BRIEF = Caution(6, 1e-3)  # for steps that have a more robust kind behind them
 CAREFUL = Caution(30, 0.2)  # for a second try
 
