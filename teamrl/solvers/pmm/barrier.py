@@ -12,10 +12,12 @@ weights y, in a `Relation`:
     Δo + compliance · Δy = offsets + along · Δt,      along · Δy + stiffness · Δt = total.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 
 from teamrl.goal import Goal, Prices
 from teamrl.solvers.base import Stalled
@@ -123,7 +125,8 @@ class Relation:
         self._right[count : self._known] += barrier.totals
         if barrier.coupled:
             matrix = self._eliminate(self._full_matrix(outcomes))
-            column, self.compliance = matrix[count], _inverse(matrix[:count, :count], RIDGE)
+            inverse = _solver(matrix[:count, :count], RIDGE)(np.eye(count))
+            column, self.compliance = matrix[count], (inverse + inverse.T) / 2
         else:
             column = np.append(np.zeros(count), 1.0)
             if self.has_level:
@@ -150,9 +153,7 @@ class Relation:
         change = np.empty(len(self._right))
         change[:count], change[-1] = offsets + level * self.along - self._comply(weights), level
         if len(inner):
-            change[count:-1] = self._inner @ inner - self._through @ np.append(
-                change[:count], level
-            )
+            change[count:-1] = self._inner(inner - self._links @ np.append(change[:count], level))
         margins = barrier.jacobian @ change[: self._known] + self._residual
         multipliers = centre - self._at.multipliers - self._ratio * margins
         if barrier.smooth:
@@ -189,18 +190,19 @@ class Relation:
         if len(matrix) == count + 1:
             return matrix
         kept = np.append(np.arange(count), len(matrix) - 1)
-        self._inner = _inverse(matrix[count:-1, count:-1], INNER_RIDGE)
-        links = matrix[count:-1, kept]
-        self._through = self._inner @ links
-        return matrix[np.ix_(kept, kept)] - links.T @ self._through
+        self._inner = _solver(matrix[count:-1, count:-1], INNER_RIDGE)
+        self._links = matrix[count:-1, kept]
+        self._through = self._inner(self._links)
+        return matrix[np.ix_(kept, kept)] - self._links.T @ self._through
 
 
-def _inverse(matrix: np.ndarray, ridge: float) -> np.ndarray:
+def _solver(matrix: np.ndarray, ridge: float) -> Callable[[np.ndarray], np.ndarray]:
+    """By factors: a product with the inverse would leave the condition number in the residual."""
     if not (np.isfinite(matrix).all() and matrix.diagonal().all()):
         raise Stalled
     scale = np.abs(matrix.diagonal()) ** -0.5
-    try:
-        inverse = np.linalg.inv(matrix * scale * scale[:, None] + ridge * np.eye(len(scale)))
-    except np.linalg.LinAlgError:
-        raise Stalled from None
-    return (inverse + inverse.T) / 2 * scale * scale[:, None]
+    scaled = matrix * scale * scale[:, None] + ridge * np.eye(len(scale))
+    factors, pivots, failure = lapack.dgetrf(scaled)
+    if failure:
+        raise Stalled
+    return lambda right: (lapack.dgetrs(factors, pivots, (right.T * scale).T)[0].T * scale).T

@@ -15,7 +15,7 @@ from teamrl.solvers.base import Stalled, Start
 from teamrl.solvers.pmm.barrier import Barrier, Unknowns
 from teamrl.solvers.pmm.factor import Factor
 from teamrl.solvers.pmm.lengths import Lengths
-from teamrl.solvers.pmm.point import Point, Step, distance
+from teamrl.solvers.pmm.point import Point, Step, bending_weights, distance
 from teamrl.solvers.pmm.system import BorderedSystem
 from teamrl.sparse import host, tensor
 
@@ -31,6 +31,7 @@ POLISHES = 8  # the most solves that put the last point's flow right
 LEAST_POLISHED = 0.1  # the share of its value that each of them leaves an entry
 HOPED_GAIN, HOPED_MORE = 1.5, 0.2  # a corrector aims at a step this many times as long, plus this
 PEAK_SHARE = 0.25  # the largest reward's power in the first slack; a rare goal's mean is too small
+LIFT_UNDER_LIMITS = 0.03  # the most start probability that is added where it would use up a budget
 LEAST_COLD = 1e-3  # of the cold point in a warm start, which must not lie on the boundary
 
 
@@ -156,7 +157,7 @@ class _Iterate:
             equations.barrier.linearise(self._own, self._tangent.values),
             point,
             self._tangent,
-            self.prices.weights,
+            bending_weights(self.prices.weights, self.distance.error / self.distance.scale),
             self._advantage,
         )
         step = self._step(system.direction(None, self._missing, self.distance.error), 1.0)
@@ -202,7 +203,8 @@ class _Iterate:
         their values without bound, and steps would stay short.
         """
         initial = self._equations.initial
-        floor = min(target / max(np.abs(self.point.values).sum(), 1e-300), 1 / len(initial))
+        most = LIFT_UNDER_LIMITS if len(self.prices.shadow) else 1.0
+        floor = min(target / max(np.abs(self.point.values).sum(), 1e-300), most / len(initial))
         return self._missing + np.maximum(floor - initial, 0)
 
     def _centring(self, step: Step, aim: np.ndarray) -> np.ndarray:

@@ -21,8 +21,7 @@ from teamrl.solvers.pmm.progress import Progress
 
 ERROR_KEPT = 0.02  # the barrier must not vanish before the errors of the linearisation do
 EXHAUSTED = 1e-6  # of the tolerance: a smaller gap leaves only rounding to gain
-NEAR = 1.2  # times the tolerance: the certificate's gap is a little below the point's
-WITHIN_REACH = 10  # times the tolerance: from here on, the certificate is checked at every step
+NEAR = 3  # times the tolerance: from here on the certificate may close, and is checked at each step
 CHECK_PERIOD = 4  # steps between two checks before that, if nobody is watching
 RETREATS = 20  # the most times that a step which leaves a utility's domain is cut to a third
 
@@ -51,12 +50,12 @@ class Interior:
         self._move(self._at.correct(self._target(predicted_gap)))
         self._steps += 1
         self._progress.note(self._at.distance.error)
-        return self._within(WITHIN_REACH) or self._steps % self._period == 0
+        return self._near or self._steps % self._period == 0
 
     def propose(self) -> Proposal:
         problem, at = self._problem, self._at
         tangent = problem.tangent(at.occupancy(polish=False))
-        if self._within(NEAR):
+        if self._near:
             outcome = evaluate_occupancy(problem, at.occupancy(polish=True))
         else:
             outcome = estimate(problem, tangent)
@@ -77,9 +76,10 @@ class Interior:
         self._at = self._equations.at(Point(primal, dual, values, state["free"]))
         self._steps, self._progress.recent = state["steps"], state["progress"]
 
-    def _within(self, tolerances: float) -> bool:
+    @property
+    def _near(self) -> bool:
         gap, _, scale = self._at.distance
-        return gap <= tolerances * self._tol * scale
+        return gap <= NEAR * self._tol * scale
 
     def _require_progress(self) -> None:
         self._progress.require()

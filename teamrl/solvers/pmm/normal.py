@@ -50,17 +50,19 @@ class _Terms:
     def place(self, slots: np.ndarray, count: int) -> None:
         """Send each term to one of `count` sums."""
         shape = (count, len(self._starts) - 1)
-        self._matrix = sp.csc_array((self._products(), slots, self._starts), shape)
+        self._matrix = sp.csc_array((np.empty(len(slots)), slots, self._starts), shape)
+        self._spare = np.empty(len(slots))
+        self._multiply()
 
     def sums(self, theta: np.ndarray, changed: bool) -> np.ndarray:
         if changed:
-            self._matrix.data = self._products()
+            self._multiply()
         return self._matrix @ theta
 
-    def _products(self) -> np.ndarray:
-        products = self._columns.data.take(self._first)
-        products *= self._columns.data.take(self._second)
-        return products
+    def _multiply(self) -> None:
+        # In place, which needs a mode that cannot raise: fresh memory costs more than the products.
+        products = self._columns.data.take(self._first, out=self._matrix.data, mode="wrap")
+        products *= self._columns.data.take(self._second, out=self._spare, mode="wrap")
 
 
 class SparseNormal:

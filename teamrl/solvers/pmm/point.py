@@ -12,6 +12,8 @@ from teamrl.solvers.base import Start
 # A tensor or a NumPy array, whichever the equations work in. Others use only + − * on it.
 Vector = Any
 
+SPARE_WEIGHT = 0.1  # of the mean weight, at most
+
 
 class Point(NamedTuple):
     """A point, or a direction from one. The barrier keeps `primal` and `dual` positive.
@@ -62,6 +64,11 @@ def distance(
         unfair += goal.limits.shortfall(outcomes) @ prices.shadow
     scale = max(abs(value), min(abs(bound), size), GAP_FLOOR * size)
     return Distance(gap, gap + residuals + unfair, scale)
+
+
+def bending_weights(weights: np.ndarray, error: float) -> np.ndarray:
+    """The Hessian's weights, at this relative error. With no weight a utility can fall unseen."""
+    return weights + SPARE_WEIGHT * min(error, weights.mean())
 
 
 class Iterate(Protocol):

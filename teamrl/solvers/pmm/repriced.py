@@ -17,12 +17,11 @@ from teamrl.goal import Goal, Prices
 from teamrl.problem import Problem
 from teamrl.solvers.base import Stalled, Start
 from teamrl.solvers.pmm.newton import Newton, System
-from teamrl.solvers.pmm.point import Point, Step, distance
+from teamrl.solvers.pmm.point import Point, Step, bending_weights, distance
 
 # The relative errors allowed in the two solves. The second takes up what the first leaves.
 LOOSE, TIGHT = 0.25, 0.15
 FRACTION, CAREFUL_FRACTION = 0.995, 0.9  # of the way to the boundary that a step goes
-SPARE_WEIGHT = 0.1  # of the mean, at most: with no weight a team's utility could fall unseen
 INERTIA = 0.01  # of the error: it keeps the weights in place where nothing responds to them
 PRICING_SLACK = 1e-3  # of the error: how far from the best the goal's prices may be
 
@@ -98,8 +97,7 @@ class _Iterate:
         problem, space = equations.problem, equations.problem.space
         if equations.newton.work > equations.most_work:
             raise Stalled
-        spare = SPARE_WEIGHT * min(self.distance.error / problem.size, y.mean())
-        curvature = problem.curvature(mu, y + spare)
+        curvature = problem.curvature(mu, bending_weights(y, self.distance.error / problem.size))
         # Rounding in V moves μ by μ/z times as much, and that flow is worth V again.
         rounding = EPSILON * space.dot(mu, 1 / slack) * space.largest(self.point.values) ** 2
         system = equations.newton.system(
