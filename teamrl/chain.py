@@ -11,7 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 from teamrl import fill
-from teamrl.space import Space
+from teamrl.space import Space, flat_dot
 from teamrl.sparse import csr, tensor, to_torch
 
 DENSE_STATES = 320  # up to here one dense factorisation is cheaper than a Krylov solve
@@ -166,7 +166,7 @@ def bicgstab(
     """
 
     def dots(*pairs: tuple[Tensor, Tensor]) -> list[float]:
-        parts = [u.view(-1) @ v.view(-1) for u, v in pairs]
+        parts = [flat_dot(u, v) for u, v in pairs]
         if space.ranks.count == 1:
             return [part.item() for part in parts]
         return space.total(torch.stack(parts)).tolist()

@@ -98,7 +98,7 @@ class Space:
 
     def dot(self, a: Tensor, b: Tensor) -> float:
         """The inner product over all entries and all ranks."""
-        return self.total(a.reshape(-1) @ b.reshape(-1)).item()
+        return self.total(flat_dot(a, b)).item()
 
     def largest(self, x: Tensor) -> float:
         """The largest magnitude over all entries and all ranks."""
@@ -165,6 +165,11 @@ class Space:
             (place(out.indptr), place(out.indices)),
             place(out.data),
         )
+
+
+def flat_dot(a: Tensor, b: Tensor) -> Tensor:
+    """This rank's sum of a ∘ b. On short vectors a reshape would take as long as the product."""
+    return torch.dot(a, b) if a.ndim == b.ndim == 1 else torch.dot(a.reshape(-1), b.reshape(-1))
 
 
 def space_of(mdp: Any, device: Any = "cpu") -> Space:

@@ -16,7 +16,7 @@ import psutil
 import torch
 from threadpoolctl import ThreadpoolController
 
-LEAST_SHARED = 50_000  # transitions; below this, torch's operations are too short to share out
+LEAST_SHARED = 200_000  # transitions; below this, torch's operations are too short to share out
 PERIOD = 0.1  # seconds between two looks at the load, which the system counts in hundredths
 SLACK = 0.3  # of a core: what may be in use on one that counts as free
 

@@ -11,18 +11,18 @@ from torch import Tensor
 from teamrl.chain import EPSILON, Chain
 from teamrl.goal import Goal
 from teamrl.problem import Problem, Tangent
-from teamrl.solvers.base import Stalled, Start
+from teamrl.solvers.base import Start
 from teamrl.solvers.pmm.barrier import Barrier, Unknowns
 from teamrl.solvers.pmm.factor import Factor
 from teamrl.solvers.pmm.lengths import Lengths
-from teamrl.solvers.pmm.point import Point, Step, bending_weights, distance
+from teamrl.solvers.pmm.point import Point, Step, bending_weights, distance, first_slack
 from teamrl.solvers.pmm.system import BorderedSystem
 from teamrl.sparse import host, tensor
 
 SPREADING_SWEEPS = 10  # of the uniform policy, which bring the first visits to the hubs
-LEAST_SLACK = 1e-4  # of the largest reward, for a first point where the rewards are all near 0
 MARGIN_WEIGHT = 0.5  # a margin's barrier counts as this power of the pairs that an outcome has
-TRUST = 1.3  # times the predictor's length's root: how much of its second-order term is used
+# The share of the predictor's second-order term that is used: this times its length to this power.
+TRUST, TRUST_POWER = 1.3, 0.5
 LONG_ENOUGH = 0.9  # a step of this length is not worth one more solve
 CORRECTORS = 1  # solves that try to lengthen a short step; a second gains less than it costs
 WELL_CENTRED = 10  # a product within this factor of its aim is left alone by them
@@ -89,11 +89,10 @@ class Bordered:
         tangent = self.tangent(mu)
         prices = self.goal.first_prices(tangent.values)
         price = self.price(tangent, prices.weights)
-        least = LEAST_SLACK * problem.size / space.horizon * prices.weights.mean()
         sizes = np.abs(price)
-        typical = max(sizes.mean() ** (1 - PEAK_SHARE) * sizes.max() ** PEAK_SHARE, least)
-        if not typical < 1e100:
-            raise Stalled
+        typical = first_slack(
+            problem, prices, sizes.mean() ** (1 - PEAK_SHARE) * sizes.max() ** PEAK_SHARE
+        )
         best = host(space.pairs.max(tensor(price, space.device)))
         slack = (best + typical).take(state) - price
         values = np.full(space.n_states, (best.mean() + typical) * space.horizon)
@@ -170,7 +169,7 @@ class _Iterate:
         predictor, primal, dual = self._predictor
         lengths, aim = self._equations.lengths, target * self._equations.gap_shares
         # A predictor that is blocked early overstates its own second-order error.
-        trust = min(1.0, TRUST * (primal * dual) ** 0.25)
+        trust = min(1.0, TRUST * (primal * dual) ** (TRUST_POWER / 2))
         products = aim - trust * predictor.primal * predictor.dual
         missing, allowed = self._lifted(target), ALLOWED * target
         step = self._step(system.direction(products, missing, allowed), lengths.fraction)

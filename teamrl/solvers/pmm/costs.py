@@ -19,6 +19,7 @@ DENSE_SPEED = 15  # LAPACK's operations in one unit
 TERM_WORK, PAIR_WORK = 4, 200  # in a step on the factor, for each term of the matrix and each pair
 PRODUCT_WORK = 2  # for each entry of a product with the chain
 CURVED_WORK = 5  # the curvature's row in each state doubles the separators
+CURVED_DENSE_WORK = 2.5  # those rows are eliminated by one more dense product
 BRANCHING = 2.2  # entries of the flow for each pair: the state itself and one other, and a few more
 
 ALWAYS_DENSE = 150  # rows; a sparse factor would take longer to set up than this takes to use
@@ -42,21 +43,16 @@ def factor_first(problem: Problem) -> bool:
     they stall.
     """
     space = problem.space
-    if space.ranks.count > 1 or space.device.type != "cpu":
+    if space.ranks.count > 1:
         return False
-    fast = space.horizon <= SHORT_HORIZON or bool(space.initial.min() > 0)
-    scattered = space.host_transitions.nnz > SCATTERED * space.n_pairs
-    if fast and scattered and space.n_states > UNSEARCHED:  # the search would be time lost
-        return False
-    allowed = FAST_CHAIN if fast else SLOW_CHAIN
-    return _within(problem, allowed if _branches(space) else CERTAIN_MOVES)
+    if not _branches(space):
+        return _within(problem, CERTAIN_MOVES)
+    return _within(problem, FAST_CHAIN if _starts_mixed(space) else SLOW_CHAIN)
 
 
 def factor_next(problem: Problem) -> bool:
     """Whether the interior steps that follow proximal ones should be on a factorisation."""
-    return factor_first(problem) or (
-        problem.space.device.type == "cpu" and _within(problem, ONCE_CURVED)
-    )
+    return factor_first(problem) or _within(problem, ONCE_CURVED)
 
 
 def factored_step(problem: Problem) -> float:
@@ -65,7 +61,8 @@ def factored_step(problem: Problem) -> float:
     if space.ranks.count > 1 or _terms(problem) > MOST_TERMS:
         return math.inf
     rows = space.n_states + problem.count
-    work = _dense_work(rows) if factorises_densely(problem, rows) else _sparse_work(problem)
+    dense = _dense_work(rows) * (1 if problem.linear else CURVED_DENSE_WORK)
+    work = dense if factorises_densely(problem, rows) else _sparse_work(problem)
     return work + _assembly(problem) if work <= MOST_WORK else math.inf
 
 
@@ -84,11 +81,22 @@ def factorises_densely(problem: Problem, rows: int) -> bool:
 
 
 def _within(problem: Problem, steps: float) -> bool:
+    """Whether a step on the factor costs at most this many matrix-free steps on a fast chain."""
     space = problem.space
+    if space.ranks.count > 1 or space.device.type != "cpu":
+        return False
+    scattered = space.host_transitions.nnz > SCATTERED * space.n_pairs
+    if scattered and _starts_mixed(space) and space.n_states > UNSEARCHED:
+        return False  # the search would be time lost
     # About 50 products with one column and 30 with a column for each outcome.
     products = 50 * product_work(space, 1) + 30 * product_work(space, problem.count + 1)
     budget = steps * PRODUCT_WORK * products
     return _assembly(problem) <= budget and factored_step(problem) <= budget
+
+
+def _starts_mixed(space: Space) -> bool:
+    """Whether visits have no long way to go: they start everywhere, or the horizon is short."""
+    return space.horizon <= SHORT_HORIZON or bool(space.initial.min() > 0)
 
 
 def _assembly(problem: Problem) -> float:

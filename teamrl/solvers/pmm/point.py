@@ -7,12 +7,15 @@ from torch import Tensor
 
 from teamrl.certificate import GAP_FLOOR
 from teamrl.goal import Goal, Prices
-from teamrl.solvers.base import Start
+from teamrl.problem import Problem
+from teamrl.solvers.base import Stalled, Start
 
 # A tensor or a NumPy array, whichever the equations work in. Others use only + − * on it.
 Vector = Any
 
 SPARE_WEIGHT = 0.1  # of the mean weight, at most
+LEAST_SLACK = 1e-4  # of the largest reward, for a first point where the rewards are all near 0
+LARGEST_PRICE = 1e100  # beyond it, products of prices overflow
 
 
 class Point(NamedTuple):
@@ -64,6 +67,13 @@ def distance(
         unfair += goal.limits.shortfall(outcomes) @ prices.shadow
     scale = max(abs(value), min(abs(bound), size), GAP_FLOOR * size)
     return Distance(gap, gap + residuals + unfair, scale)
+
+
+def first_slack(problem: Problem, prices: Prices, typical: float) -> float:
+    """How far inside a first point lies, given the size of a `typical` pair's price."""
+    if not typical < LARGEST_PRICE:
+        raise Stalled
+    return max(typical, LEAST_SLACK * problem.size / problem.space.horizon * prices.weights.mean())
 
 
 def bending_weights(weights: np.ndarray, error: float) -> np.ndarray:

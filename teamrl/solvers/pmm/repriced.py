@@ -17,13 +17,25 @@ from teamrl.goal import Goal, Prices
 from teamrl.problem import Problem
 from teamrl.solvers.base import Stalled, Start
 from teamrl.solvers.pmm.newton import Newton, System
-from teamrl.solvers.pmm.point import Point, Step, bending_weights, distance
+from teamrl.solvers.pmm.point import (
+    LARGEST_PRICE,
+    Point,
+    Step,
+    bending_weights,
+    distance,
+    first_slack,
+)
 
 # The relative errors allowed in the two solves. The second takes up what the first leaves.
 LOOSE, TIGHT = 0.25, 0.15
 FRACTION, CAREFUL_FRACTION = 0.995, 0.9  # of the way to the boundary that a step goes
 INERTIA = 0.01  # of the error: it keeps the weights in place where nothing responds to them
 PRICING_SLACK = 1e-3  # of the error: how far from the best the goal's prices may be
+ALLOWED, ALLOWED_OF_ERROR = 0.1, 0.02  # of the target gap or of the error: what a solve may leave
+FIRST_SHADOW = 0.1  # of what is at stake, over a limit's room
+LEAST_ROOM = 1e-9  # of the outcomes' size
+FIRST_VALUES = 1e-3  # the relative error of the first point's values
+PRICE_SHARE = 0.1  # of the prices in the first slack, which must not vanish with the advantages
 
 
 class Repriced:
@@ -53,20 +65,20 @@ class Repriced:
         policy, tangent = space.pairs.normalise(mu), problem.tangent(mu)
         # Limits that leave little room need large multipliers, and the path to them runs from
         # above: a start that is too small jams against the boundary.
-        room = np.maximum(goal.limits.rows @ best.values - goal.limits.bounds, 1e-9 * problem.size)
+        room = goal.limits.rows @ best.values - goal.limits.bounds
+        room = np.maximum(room, LEAST_ROOM * problem.size)
         stake = min(abs(goal.value(best.values)), problem.size)
         if not self.careful:
             stake = min(stake, abs(certificate.upper - certificate.value))
-        shadow = np.maximum(0.1 * stake / room, certificate.prices.shadow)
+        shadow = np.maximum(FIRST_SHADOW * stake / room, certificate.prices.shadow)
         prices = goal.first_prices(tangent.values, shadow=shadow)
         price = problem.price(tangent, prices.weights)
-        if not space.largest(price) < 1e100:
+        if not space.largest(price) < LARGEST_PRICE:
             raise Stalled
-        values = Chain(space, policy).values(space.pairs.sum(price * policy), None, 1e-3)
+        values = Chain(space, policy).values(space.pairs.sum(price * policy), None, FIRST_VALUES)
         advantage = price + space.shaping(values)
-        typical = space.dot(mu, advantage.abs() + 0.1 * price.abs()) / space.horizon
-        typical = max(typical, 1e-4 * problem.size / space.horizon * prices.weights.mean())
-        shift = space.peak(advantage.max()).item() + typical
+        typical = space.dot(mu, advantage.abs() + PRICE_SHARE * price.abs()) / space.horizon
+        shift = space.peak(advantage.max()).item() + first_slack(problem, prices, typical)
         return Point(mu, shift - advantage, values + shift * space.horizon, _flat(prices))
 
     def adopt(self, vector: Tensor) -> Tensor:
@@ -115,7 +127,8 @@ class _Iterate:
         products = (
             target / equations.pairs - directions.predictor.primal * directions.predictor.dual
         )
-        direction = directions.towards(products, max(0.1 * target, 0.02 * self.distance.error))
+        allowed = max(ALLOWED * target, ALLOWED_OF_ERROR * self.distance.error)
+        direction = directions.towards(products, allowed)
         return self._step(direction, CAREFUL_FRACTION if equations.careful else FRACTION)
 
     def occupancy(self, polish: bool) -> Tensor:
