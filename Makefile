@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
 train: .venv/installed
 	$(BIN)/teamrl train $(ARGS)
 
-# One thread a worker: torch's threads slow each other down badly when they share cores.
+# One thread a worker: outside a solve, nothing keeps the workers' threads off each other's cores.
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(ARGS)
 
