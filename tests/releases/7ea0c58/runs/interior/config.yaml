@@ -1,0 +1,21 @@
+format_version: 1
+env:
+  name: sbm
+  actions: 3
+  discount: 0.9
+  seed: 0
+  states: 400
+utility:
+  name: mean-variance
+  beta: 4000
+welfare:
+  name: max-min
+shared: null
+constraints: []
+solver:
+  name: pmm
+tol: 1.0e-06
+max_iterations: 5
+time_limit: null
+device: cpu
+checkpoint_seconds: 10.0
