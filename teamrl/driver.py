@@ -20,7 +20,8 @@ from teamrl.status import Status
 
 Enough = Callable[[Certificate], bool]
 
-GRACE = 0.5  # seconds that a run's first step gets under any time limit, so that resuming advances
+GRACE = 0.5  # seconds that a run's first step gets under any time limit
+NO_STEP = "Stopped at the time limit, which is too short for one step on this model; raise it."
 
 
 @dataclass
@@ -128,6 +129,8 @@ class Driver:
             certificate.conclude()
             status = Status.OPTIMAL if done() else status
             self._record(name, certificate, bar)
+        if status == Status.TIME_LIMIT and self.iterations == self._origin[0]:
+            message = NO_STEP
         values, prices = certificate.best.values, certificate.prices
         if status == Status.OPTIMAL and certificate.closed:
             prices = certificate.goal.complementary(prices, values, certificate.scale)

@@ -13,10 +13,11 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 HUB_DEGREE = 8  # times the mean. A hub is eliminated last, where it costs one row of the factor.
 MOST_HUBS = 0.02  # of the states; more would be the graph's core
-
+SAMPLE = 300  # states whose triangles are counted
+CROSSINGS = 0.2  # links a state beyond a planar graph's: bridges, and the error of the sample
 
 # A factorisation's operations over width³, fitted to roads, grids, queues and random graphs.
-PER_LEVEL, PER_BRANCHING_LEVEL = 0.005, 0.4
+PER_LEVEL, PER_SOLID_LEVEL, PER_BRANCHING_LEVEL = 0.005, 0.15, 0.4
 MOST_LEVELS = 100  # past this depth, dissection saves what more levels would add
 FULL_DEGREE, FULL = 20, 1.5  # from this degree on, the separator and its sides fill in whole
 
@@ -28,11 +29,13 @@ class Levels:
     width: int
     depth: int
     degree: float  # the median
+    planar: bool  # or nearly so
 
     def work(self, branching: bool) -> float:
         """The operations of a factorisation; `branching` if it links a state's successors too."""
-        planar = min(self.depth, MOST_LEVELS) * (PER_BRANCHING_LEVEL if branching else PER_LEVEL)
-        return float(self.width) ** 3 * max(planar, FULL * min(self.degree / FULL_DEGREE, 1) ** 2)
+        plain = PER_LEVEL if self.planar else PER_SOLID_LEVEL
+        levels = min(self.depth, MOST_LEVELS) * (PER_BRANCHING_LEVEL if branching else plain)
+        return float(self.width) ** 3 * max(levels, FULL * min(self.degree / FULL_DEGREE, 1) ** 2)
 
 
 def search(moves: sp.csr_array) -> Levels:
@@ -53,7 +56,21 @@ def search(moves: sp.csr_array) -> Levels:
     links = (graph.nnz - np.count_nonzero(graph.diagonal())) // 2
     cycles = links - graph.shape[0] + len(sizes)
     width = min(widest, 2 * cycles + 1) + hub.sum()
-    return Levels(int(min(width, size)), int(level.max()), float(ordered[size // 2]))
+    median = float(ordered[size // 2])
+    return Levels(int(min(width, size)), int(level.max()), median, _seems_planar(graph, links))
+
+
+def _seems_planar(graph: sp.csr_array, links: int) -> bool:
+    """By Euler's formula, a planar graph has at most two links a state and half a one a triangle."""
+    size = graph.shape[0]
+    excess = links / size - 2 - CROSSINGS
+    if excess <= 0:
+        return True
+    others = sp.csr_array(graph - sp.diags_array(graph.diagonal(), dtype=bool), dtype=float)
+    sample = others[:: size // SAMPLE + 1]
+    # A triangle has three corners, and each finds it in both directions.
+    triangles = (sample @ others).multiply(sample).sum() / 6 / sample.shape[0]
+    return bool(excess <= triangles / 2)
 
 
 def _levels(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ def free_cores(transitions: int, ranks: int = 1) -> Iterator[Callable[[], None]]
 
 
 class _Settings:
-    """Solves may overlap, in threads or in callbacks. The first one finds the caller's settings."""
+    """Solves may overlap, in threads or in callbacks. BLAS has one setting, torch one a thread."""
 
     def __init__(self) -> None:
         self._lock, self._users, self._threads, self._stack = threading.Lock(), 0, 1, ExitStack()
@@ -49,17 +49,19 @@ class _Settings:
         with self._lock:
             # Asking also makes torch set this thread up, which would later undo a change.
             threads = torch.get_num_threads()
-            if not self._users:
+            if self._users:  # it may have inherited another solve's lower count
+                threads = max(threads, self._threads)
+            else:
                 self._threads = threads
                 # Their idle threads would spin against torch's.
                 self._stack.enter_context(_numpy_pools().limit(limits=1))
             self._users += 1
         try:
-            yield self._threads
+            yield threads
         finally:
             with self._lock:
                 self._users -= 1
-                torch.set_num_threads(self._threads)
+                torch.set_num_threads(threads)
                 if not self._users:
                     self._stack.close()
 

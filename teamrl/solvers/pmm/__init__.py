@@ -106,7 +106,9 @@ class Ladder:
                     "Stopped because further steps no longer close the gap; loosen the tolerance."
                 )
             self._gap = gap
-        if math.isfinite(certificate.upper):
+        # On a limit that leaves no room, the barrier's multiplier runs off and is no start.
+        runaway = kind == Kind.FACTORED and len(self._goal.limits.bounds) > 0
+        if math.isfinite(certificate.upper) and not runaway:
             self._start = replace(self._start, prices=certificate.prices, warm=False)
         self._kind, self._steps = self._after(kind), None
 

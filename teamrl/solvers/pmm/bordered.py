@@ -202,8 +202,9 @@ class _Iterate:
         their values without bound, and steps would stay short.
         """
         initial = self._equations.initial
-        most = LIFT_UNDER_LIMITS if len(self.prices.shadow) else 1.0
-        floor = min(target / max(np.abs(self.point.values).sum(), 1e-300), most / len(initial))
+        most = (LIFT_UNDER_LIMITS if len(self.prices.shadow) else 1.0) / len(initial)
+        worth = np.abs(self.point.values).sum()
+        floor = target / worth if most * worth > target else most
         return self._missing + np.maximum(floor - initial, 0)
 
     def _centring(self, step: Step, aim: np.ndarray) -> np.ndarray:

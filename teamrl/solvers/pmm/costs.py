@@ -1,7 +1,7 @@
 """What each kind of step would cost on a model, judged from its structure and never from a clock.
 
-The unit is one operation of the sparse factorisation, about a nanosecond. The estimates are good
-to a factor of ten, and the costs that they choose between differ by far more.
+The unit is one operation of the sparse factorisation, about a nanosecond. The estimates are rough,
+mostly to a factor of ten, and the costs that they choose between differ by far more.
 """
 
 import math
@@ -24,9 +24,12 @@ BRANCHING = 2.2  # entries of the flow for each pair: the state itself and one o
 
 ALWAYS_DENSE = 150  # rows; a sparse factor would take longer to set up than this takes to use
 UNSEARCHED = 600  # states; up to here even a full factor costs little more than the search
+FILLING = 0.25  # terms for each entry of such a matrix, from which on its factor is full
 MOST_DENSE = 10_000  # rows, which fill about 2 GB
 MOST_TERMS = 4e7  # of the normal matrix, which fill about 2 GB
 MOST_WORK = 2e11  # of one factorisation
+
+NARROW_PRODUCTS, WIDE_PRODUCTS = 50, 30  # in a matrix-free step: with one column, and one an outcome
 
 # A step on the factor comes first if it costs at most this many matrix-free steps on a fast chain.
 FAST_CHAIN, SLOW_CHAIN, CERTAIN_MOVES = 2.5, 20, 150
@@ -46,13 +49,18 @@ def factor_first(problem: Problem) -> bool:
     if space.ranks.count > 1:
         return False
     if not _branches(space):
-        return _within(problem, CERTAIN_MOVES)
+        # From everywhere, the regions that are rerouted are no wider than the horizon.
+        reach = space.horizon if space.initial.min() > 0 else math.inf
+        return _within(problem, min(reach, CERTAIN_MOVES))
     return _within(problem, FAST_CHAIN if _starts_mixed(space) else SLOW_CHAIN)
 
 
 def factor_next(problem: Problem) -> bool:
     """Whether the interior steps that follow proximal ones should be on a factorisation."""
-    return factor_first(problem) or _within(problem, ONCE_CURVED)
+    if problem.space.ranks.count > 1:
+        return False
+    steps = ONCE_CURVED if _branches(problem.space) else CERTAIN_MOVES
+    return factor_first(problem) or _within(problem, steps)
 
 
 def factored_step(problem: Problem) -> float:
@@ -73,23 +81,22 @@ def first_step_seconds(problem: Problem) -> float:
 
 
 def factorises_densely(problem: Problem, rows: int) -> bool:
-    if (
-        problem.space.n_states <= UNSEARCHED
-    ):  # it fills in if the matrix has a term for most entries
-        return rows <= ALWAYS_DENSE or 4 * _terms(problem) > problem.space.n_states**2
+    states = problem.space.n_states
+    if states <= UNSEARCHED:
+        return rows <= ALWAYS_DENSE or _terms(problem) > FILLING * states**2
     return _dense_work(rows) < _sparse_work(problem)
 
 
 def _within(problem: Problem, steps: float) -> bool:
     """Whether a step on the factor costs at most this many matrix-free steps on a fast chain."""
     space = problem.space
-    if space.ranks.count > 1 or space.device.type != "cpu":
+    if space.device.type != "cpu":
         return False
     scattered = space.host_transitions.nnz > SCATTERED * space.n_pairs
     if scattered and _starts_mixed(space) and space.n_states > UNSEARCHED:
         return False  # the search would be time lost
-    # About 50 products with one column and 30 with a column for each outcome.
-    products = 50 * product_work(space, 1) + 30 * product_work(space, problem.count + 1)
+    products = NARROW_PRODUCTS * product_work(space, 1)
+    products += WIDE_PRODUCTS * product_work(space, problem.count + 1)
     budget = steps * PRODUCT_WORK * products
     return _assembly(problem) <= budget and factored_step(problem) <= budget
 

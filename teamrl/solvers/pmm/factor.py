@@ -51,8 +51,8 @@ class Factor:
     ) -> None:
         """`barrier` is z/μ, and `compliance` the border's D: a vector, or a matrix if coupled."""
         layout = (curvature.factor is not None, curvature.mean is not None)
-        changed = layout == self._layout and not self._problem.linear
-        if changed:
+        refill = layout == self._layout and not self._problem.linear
+        if refill:
             self._fill(curvature, tangent)
         elif layout != self._layout:
             self._lay_out(curvature, tangent)
@@ -62,7 +62,7 @@ class Factor:
         self.theta, self._block = 1 / barrier, compliance if self._coupled else None
         self._diagonal[self.border] = compliance.diagonal() if self._coupled else compliance
         self._problem.space.clock.tick()
-        self.solve = self._normal.factorise(self.theta, self._diagonal, self._block, changed)
+        self.solve = self._normal.factorise(self.theta, self._diagonal, self._block, refill)
 
     def zeros(self) -> np.ndarray:
         """A p."""

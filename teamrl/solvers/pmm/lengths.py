@@ -10,9 +10,7 @@ from teamrl.solvers.pmm.point import Distance, Point, Step
 STRAGGLERS = 1e-3  # the share of the pairs that a stretched step may hold back
 MOST_STRETCH = 3.0
 STRETCHED_FALL = 0.95  # the share of its value that an entry may lose in a stretched step
-STRETCH_ABOVE = (
-    1e-4  # the relative error; nearer the optimum, holding back costs more than it gains
-)
+STRETCH_ABOVE = 1e-4  # the relative error; below it, holding back costs more than it gains
 
 
 @dataclass(frozen=True)
