@@ -51,8 +51,7 @@ def highs_max_min(mdp):
     return -answer.fun / scale
 
 
-def _utility(utility, mu, reward, states, rules, horizon):
-    earned = cp.sum(cp.multiply(mu, reward), axis=1)
+def _utility(utility, mu, earned, reward, states, rules, horizon):
     if isinstance(utility, utilities.MeanVariance):
         # Clarabel needs the cone's entries near 1, and its rows sparse.
         mean, spread = cp.Variable(), cp.Variable(len(states))
@@ -90,19 +89,24 @@ def _welfare(kind, u):
 
 def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, duals=False):
     """The optimum, or -inf if there is none. `floors` holds teams out of the welfare, by name."""
-    scaled = cp.Variable((mdp.n_states, mdp.n_actions), nonneg=True)
+    pairs, rewards = np.flatnonzero(mdp.available), mdp.rewards.ravel()
     horizon, unit = 1 / (1 - mdp.discount), 1 / (1 - mdp.discount) / mdp.n_states
-    mu, u = cp.multiply(scaled, mdp.available) * unit, horizon * cp.Variable(mdp.n_teams)
-    rules = [flow_matrix(mdp) @ cp.vec(mu, order="C") * mdp.n_states == mdp.initial * mdp.n_states]
-    if not mdp.available.all():
-        rules.append(scaled[~mdp.available] == 1)
+    visits, u = cp.Variable(len(pairs), nonneg=True) * unit, horizon * cp.Variable(mdp.n_teams)
+    mu = cp.reshape(
+        sp.eye_array(len(rewards), format="csc")[:, pairs] @ visits, mdp.rewards.shape, "C"
+    )
+    places = (pairs // mdp.n_actions, np.arange(len(pairs)))
+    paying = sp.csr_array((rewards[pairs], places), shape=(mdp.n_states, len(pairs)))
+    rules = [flow_matrix(mdp)[:, pairs] @ visits * mdp.n_states == mdp.initial * mdp.n_states]
     each = utility if isinstance(utility, list) else [utility] * mdp.n_teams
     for i, own in enumerate(each):
         states = np.flatnonzero(mdp.teams == i)
-        earned = _utility(own, mu[states], mdp.rewards[states], states, rules, horizon)
-        rules.append(u[i] / horizon <= earned / horizon)
+        earned = paying[states] @ visits
+        value = _utility(own, mu[states], earned, mdp.rewards[states], states, rules, horizon)
+        rules.append(u[i] / horizon <= value / horizon)
     priced = [
-        cp.sum(cp.multiply(mu, limit.cost.reshape(mdp.n_states, -1))) <= limit.limit
+        (limit.cost.reshape(mdp.n_states, -1) * mdp.available).ravel()[pairs] @ visits
+        <= limit.limit
         if isinstance(limit, constraints.Budget)
         else u[mdp.team_names.index(limit.team)] >= limit.at_least
         for limit in limits
@@ -124,3 +128,22 @@ def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, 
             if problem.status in ("optimal", "optimal_inaccurate", "infeasible"):
                 break
     return (problem.value, [float(rule.dual_value) for rule in priced]) if duals else problem.value
+
+
+def assert_sound(mdp, result, optimum, beta=0.0, slack=1e-8):
+    """`slack` is the oracle's own accuracy."""
+    policy = result.policy.numpy()
+    assert policy.min() >= 0
+    assert not policy[~mdp.available].any()
+    np.testing.assert_allclose(policy.sum(1), 1, atol=1e-12)
+    mu = occupancy(mdp, policy)
+    size = np.abs(mdp.rewards).max() / (1 - mdp.discount)
+    np.testing.assert_allclose(result.occupancy, mu, rtol=1e-8, atol=1e-10 / (1 - mdp.discount))
+    earned = team_values(mdp, mu, beta)
+    np.testing.assert_allclose(result.team_utilities, earned, rtol=1e-9, atol=1e-11 * size)
+    assert result.value == result.team_utilities.min()
+    margin = slack * max(abs(optimum), 1e-3 * size)
+    assert result.value <= optimum + margin
+    assert optimum <= result.upper_bound + margin
+    assert all(optimum <= row.upper_bound + margin for row in result.history)
+    assert (result.status == "optimal") == (result.gap <= 1e-6)

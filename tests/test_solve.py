@@ -11,29 +11,11 @@ from teamrl.constraints import Budget, Floor
 from teamrl.utilities import MeanVariance
 from teamrl.welfare import Nash
 from tests import models, oracle
+from tests.oracle import assert_sound
 
 SHAPES = [(40, 1, 0.9), (64, 4, 0.5), (100, 4, 0.9), (144, 40, 0.9), (100, 3, 0.99), (81, 9, 0.999)]
 FOREST = [[[0.1, 0.9, 0], [0.1, 0, 0.9], [0.1, 0, 0.9]], [[1, 0, 0]] * 3]
 FOREST_REWARDS = [[0, 0], [0, 1], [4, 2]]
-
-
-def assert_sound(mdp, result, optimum, beta=0.0, slack=1e-8):
-    """`slack` is the oracle's own accuracy."""
-    policy = result.policy.numpy()
-    assert policy.min() >= 0
-    assert not policy[~mdp.available].any()
-    np.testing.assert_allclose(policy.sum(1), 1, atol=1e-12)
-    mu = oracle.occupancy(mdp, policy)
-    size = np.abs(mdp.rewards).max() / (1 - mdp.discount)
-    np.testing.assert_allclose(result.occupancy, mu, rtol=1e-8, atol=1e-10 / (1 - mdp.discount))
-    earned = oracle.team_values(mdp, mu, beta)
-    np.testing.assert_allclose(result.team_utilities, earned, rtol=1e-9, atol=1e-11 * size)
-    assert result.value == result.team_utilities.min()
-    margin = slack * max(abs(optimum), 1e-3 * size)
-    assert result.value <= optimum + margin
-    assert optimum <= result.upper_bound + margin
-    assert all(optimum <= row.upper_bound + margin for row in result.history)
-    assert (result.status == "optimal") == (result.gap <= 1e-6)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
