@@ -109,7 +109,7 @@ def arguments(
         if key not in given and entry.default is entry.empty:
             raise InputError(
                 f"{title} needs the parameter {key}. Give it beside the name in the config, or "
-                f"with --set, as in --set utility.{key}=... or --set welfare.{key}=..."
+                f"with --set: welfare.{key}=... for a welfare, utility.{key}=... for a utility."
             )
         switch = isinstance(entry.default, bool) or entry.annotation in (bool, "bool")
         if switch and isinstance(value := given.get(key), str):

@@ -17,6 +17,8 @@ from teamrl.envs.places import Attributes
 from teamrl.errors import InputError, unknown
 from teamrl.model import TeamMDP
 
+_NEARLY_DISTRICTS = re.compile(r"(?i:district:|districts[:=])([0-9]+)")
+
 
 def is_count(teams: Any) -> bool:
     if isinstance(teams, str):
@@ -27,7 +29,10 @@ def is_count(teams: Any) -> bool:
 
 def is_rule(teams: Any) -> bool:
     """Whether `teams` names a way to find the teams."""
-    return isinstance(teams, str) and (teams == "auto" or teams.startswith(("attr:", "districts:")))
+    if not isinstance(teams, str):
+        return False
+    misspelt = bool(_NEARLY_DISTRICTS.fullmatch(teams)) and not os.path.exists(teams)
+    return teams == "auto" or teams.startswith(("attr:", "districts:")) or misspelt
 
 
 def is_file(teams: Any) -> bool:
@@ -74,6 +79,8 @@ def assign(
         teams = _by_attribute(mdp, teams.removeprefix("attr:"), attributes)
     elif isinstance(teams, str) and teams.startswith("districts:"):
         teams = _districts(mdp, teams.removeprefix("districts:").strip())
+    elif isinstance(teams, str) and (meant := _NEARLY_DISTRICTS.fullmatch(teams)):
+        raise InputError(f"There is no file {teams}. Did you mean 'districts:{meant[1]}'?")
     elif isinstance(teams, Mapping):
         teams = _by_name(mdp, teams, None)
     if isinstance(initial, lists.StateList):
@@ -106,6 +113,10 @@ def _districts(mdp: TeamMDP, number: str) -> np.ndarray:
         )
     live, teams = _live(mdp, int(number)), np.zeros(mdp.n_states, np.int64)
     if mdp.positions is None:
+        mdp.notice(
+            "The states have no coordinates, so the districts are cut by links. For districts on "
+            "a map, give a table of nodes (--nodes)."
+        )
         teams[live] = districts.from_links(neighbours(mdp), int(number))
     else:
         teams[live] = districts.from_positions(mdp.positions[live], int(number))

@@ -95,10 +95,21 @@ def network_mdp(
     )
     mdp.actions_are_links = route
     if network.weighted:
-        mdp.notice("The links' weights are not used: the dynamics depend on which links exist.")
+        mdp.notice("The links' weights are not used: a move takes one step, however long its link.")
+    if route and network.directed and states > 1:
+        _notice_dead_ends(mdp, network)
     if "demand" in network.attributes and not route:
         mdp.notice("The nodes' demand is not used: random dynamics draw rewards. Try 'route'.")
     return mdp
+
+
+def _notice_dead_ends(mdp: TeamMDP, network: Network) -> None:
+    stuck = np.flatnonzero(np.bincount(network.tails, minlength=mdp.n_states) == 0)
+    if stuck.size:
+        mdp.notice(
+            f"{stuck.size:,} node(s), such as {network.names[stuck[0]]!r}, have no way out, so a "
+            "route that gets there stays."
+        )
 
 
 def from_graph(

@@ -9,17 +9,18 @@ import numpy as np
 from teamrl.envs import lists, places, text
 from teamrl.envs.cells import BLANK, Columns, is_number, name_key, read_columns
 from teamrl.envs.decoding import TextFile
+from teamrl.errors import unknown
 
 # An id comes before a name, which in GMNS and OpenStreetMap is a label that may be blank.
-_ID = f"nodeid node id osmid nodenumber nodeno junction {lists.STATE} n"
-_KNOWN = {"state": _ID, "demand": "demand"} | {
-    axis: " ".join(roles[axis] for roles in places.AXES.values()) for axis in "xy"
-}
+_ID = f"nodeid node id osmid nodenumber nodeno junction {lists.STATE}"
+_AXES = {axis: " ".join(roles[axis] for roles in places.AXES.values()) for axis in "xy"}
+_KNOWN = {"state": f"{_ID} n", "demand": "demand"} | _AXES
+_LISTED_TITLES = 8
 
 
 def is_node_table(file: TextFile) -> bool:
-    """Whether the file has the titles of an id and two coordinates."""
-    return bool(text.find_header(file, _KNOWN, lambda found: {"state", "x", "y"} <= found.keys()))
+    """Whether the file has the titles of an id and two coordinates. `x y n` counts links."""
+    return bool(text.find_header(file, {"state": _ID} | _AXES, lambda found: len(found) == 3))
 
 
 def with_node_table(
@@ -43,10 +44,27 @@ def with_node_table(
     table.marked_names = any(isinstance(name, str) and text.is_comment(name) for name in names)
     rows = read_columns(table, [["state"], ["team"]], optional=["team"])
     nodes = _nodes(file, rows, names, attributes.get("id", {}))
-    kind = places.find_axes(table.header)[0]
+    axes_titles = [
+        table.header[table.columns[axis]] for axis in "xy" if table.header and axis in table.columns
+    ]
+    kind = places.find_axes(axes_titles)[0]
     _check_numbers(file, rows, kind)
+    unused = [
+        title for k, title in enumerate(table.header) if title and k not in table.columns.values()
+    ]
+    if wanted is not None and "team" not in table.columns and wanted not in attributes:
+        raise file.error(str(unknown("node attribute", wanted, [*unused, *attributes])))
+    if unused:
+        listed = ", ".join(map(repr, unused[:_LISTED_TITLES]))
+        file.notice(
+            f"the column(s) {listed}{', ...' * (len(unused) > _LISTED_TITLES)} are not used."
+            + " Coordinates are titled x and y, or lon and lat." * ("x" not in table.columns)
+        )
 
     merged = {title: dict(values) for title, values in attributes.items()}
+    if "x" in rows.values and not _are_spread(rows, nodes >= 0):
+        file.notice("the coordinates are not used: they are blank, or the same for every node.")
+        del rows.values["x"], rows.values["y"]
     if "x" in rows.values:  # the graph's own coordinates may be of another kind
         while axes := places.find_axes(titles := list(merged))[1]:
             del merged[titles[axes["x"]]], merged[titles[axes["y"]]]
@@ -61,9 +79,13 @@ def with_node_table(
         merged.setdefault(key, {}).update(zip(nodes[given].tolist(), found, strict=True))
     if "demand" in rows.values and (blank := len(names) - len(merged["demand"])):
         file.notice(f"{blank:,} node(s) have no demand, and get 1.")
-    if wanted is not None and wanted not in merged:  # so that the error lists the choices
-        merged |= {title: {} for title in table.header if title and title not in merged}
     return merged, file.notices
+
+
+def _are_spread(rows: Columns, used: np.ndarray) -> bool:
+    points = np.column_stack([rows.values["x"], rows.values["y"]])[used]
+    points = points[~np.isnan(points[:, 0])]
+    return bool((points != points[:1]).any())
 
 
 def _table(file: TextFile, wanted: str | None) -> text.Table:
@@ -71,13 +93,20 @@ def _table(file: TextFile, wanted: str | None) -> text.Table:
         return len(found) > 1
 
     roles = _KNOWN | ({"team": text.title_key(wanted)} if wanted else {})
+    if wanted:  # attr:state means a column of regions, and the ids are in another
+        others = [title for title in _KNOWN["state"].split() if title != text.title_key(wanted)]
+        roles["state"] = " ".join(others)
+    if re.search(r"^\s*<(?:number of links|end of metadata)>", file.head, re.I | re.M):
+        raise file.error(
+            "this is a TNTP file of links or trips. The nodes' usually ends in _node.tntp."
+        )
     if re.search(r"^~|^[^;\n]*;[ \t]*$", file.head, re.MULTILINE):
         file = text.without_tntp_marks(file)
     table = text.find_header(file, roles, enough) or _untitled(file)
     if not table.header:
         return table
     columns = {role: k for role, k in table.columns.items() if role not in ("x", "y")}
-    columns |= places.find_axes(table.header)[1]
+    columns |= places.find_axes(_filled_titles(table))[1] or places.find_axes(table.header)[1]
     if wanted in table.header:
         columns["team"] = table.header.index(wanted)
     if "state" not in columns:
@@ -89,6 +118,12 @@ def _table(file: TextFile, wanted: str | None) -> text.Table:
         raise file.error("coordinates need two columns: x and y, or lon and lat.", table.start - 1)
     table.columns = columns
     return table
+
+
+def _filled_titles(table: text.Table) -> list[str]:
+    """The header, without the titles of columns that are blank in the first rows."""
+    filled = {k for _, cells in table.rows() for k, cell in enumerate(cells) if cell}
+    return [title * (k in filled) for k, title in enumerate(table.header)]
 
 
 def _untitled(file: TextFile) -> text.Table:
@@ -119,7 +154,7 @@ def _nodes(file: TextFile, rows: Columns, names: Sequence[Any], ids: Any) -> np.
     if (extra := np.flatnonzero(found < 0)).size:
         file.notice(
             f"{extra.size:,} node(s), such as {listed[extra[0]]!r}, are not in the model, and are "
-            "left out."
+            "left out." + " Is this the right file?" * (2 * extra.size > len(listed))
         )
     return found[rows.values["state"]]
 
@@ -133,8 +168,11 @@ def _check_numbers(file: TextFile, rows: Columns, kind: str) -> None:
     if "x" in rows.values:
         x, y = rows.values["x"], rows.values["y"]
         faults["only one coordinate"] = np.isnan(x) != np.isnan(y)
+        faults["a coordinate too large to be one"] = np.maximum(abs(x), abs(y)) > places.FARTHEST
         if kind == "degrees":
-            faults["a longitude or latitude out of range"] = ~(
+            swapped = (places.are_degrees(y, x) | np.isnan(x)).all()
+            hint = ", as if the two columns were swapped" * bool(swapped)
+            faults[f"a longitude or latitude out of range{hint}"] = ~(
                 places.are_degrees(x, y) | np.isnan(x)
             )
     for fault, found in faults.items():

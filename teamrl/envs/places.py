@@ -23,7 +23,9 @@ AXES = {
         "y": "y ycoord ycoordinate coordy posy ypos",
     },
 }
+FARTHEST = 1e100  # a coordinate's square must be finite
 _KM_A_DEGREE = 111.2
+_BULK, _STRAY = 0.02, 10  # a stray lies this many widths outside all but this share on each side
 
 
 def find_axes(titles: list[str]) -> tuple[str, dict[str, int]]:
@@ -42,13 +44,19 @@ def are_degrees(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 def positions(mdp: TeamMDP, attributes: Attributes) -> np.ndarray | None:
     """(S, 2) places with one unit on both axes, or None. What is assumed is noted on `mdp`."""
     kind, points = _coordinates(attributes, mdp.n_states)
-    known = np.isfinite(points).all(1)
+    known = (np.abs(points) <= FARTHEST).all(1)
     if not (known.any() and np.ptp(points[known], axis=0).any()):
         return None
     missing = np.flatnonzero(~known & ~mdp.terminal)
     if missing.size > known.sum():
         mdp.notice(f"The coordinates are not used: only {known.sum():,} node(s) have them.")
         return None
+    if (strays := np.flatnonzero(known)[_strays(points[known])]).size:
+        x, y = points[strays[0]]
+        mdp.notice(
+            f"{strays.size:,} node(s), such as {mdp.state_names[strays[0]]!r} at ({x:g}, {y:g}), "
+            "lie far from all the rest. If their place is unknown, leave their coordinates blank."
+        )
     if kind == "degrees" and not are_degrees(*points[known].T).all():
         mdp.notice("The longitudes and latitudes are out of range, and are taken as x and y.")
     elif kind == "degrees":
@@ -97,6 +105,14 @@ def _number(value: Any) -> float:
         return float(value)
     except (TypeError, ValueError, OverflowError):
         return math.nan
+
+
+def _strays(points: np.ndarray) -> np.ndarray:
+    """A mask of the points far outside the rest, such as 0, 0 for a place that is not known."""
+    low = np.quantile(points, _BULK, axis=0, method="lower")
+    high = np.quantile(points, 1 - _BULK, axis=0, method="higher")
+    outside = np.maximum(low - points, points - high).max(1)
+    return outside > _STRAY * ((high - low).max() or np.inf)
 
 
 def _seem_degrees(x: np.ndarray, y: np.ndarray) -> bool:

@@ -100,6 +100,11 @@ def load(
         network = markup.read_gml(file, directed)
     elif tntp.is_tntp(file):
         network = tntp.read_tntp(file)
+        if dynamics is None:
+            file.notice(
+                "the moves and rewards are drawn at random. For a patrol that drives these roads, "
+                "choose the dynamics route (--dynamics route)."
+            )
     elif table := tables.find_table(file):
         _refuse(for_networks, path, "a table of transitions")
         second = None if rewards is None else TextFile(rewards, encoding)

@@ -18,12 +18,14 @@ _ENDS = {
     "source": f"initnode tailnode {ROLES['source']}",
     "target": f"termnode headnode {ROLES['target']}",
 }
+_FLOW_COLUMNS = 5
 _ADVICE = "Give the network, whose name usually ends in _net.tntp."
 
 
 def is_tntp(file: TextFile) -> bool:
     """By its metadata or its titles. Node and flow files have neither, and only a name to go by."""
-    return bool(_METADATA.search(file.head) or _titled(file) or ".tntp" in file.path.suffixes)
+    named = file.path.name.lower().removesuffix(".gz").endswith(".tntp")
+    return bool(_METADATA.search(file.head) or _titled(file) or named)
 
 
 def read_tntp(file: TextFile) -> Network:
@@ -50,11 +52,6 @@ def read_tntp(file: TextFile) -> Network:
         file.notice(
             f"the {zones:,} zone(s) below <FIRST THRU NODE> are taken as ordinary nodes, which a "
             "route may pass through."
-        )
-    if (stuck := np.flatnonzero(np.bincount(tails, minlength=len(names)) == 0)).size:
-        file.notice(
-            f"{stuck.size:,} node(s), such as {names[stuck[0]]}, have no way out, so a route that "
-            "gets there stays."
         )
     return Network(names, tails, heads, directed=True, weighted=table.width > 2)
 
@@ -91,7 +88,9 @@ def _links(file: TextFile, declared: dict[str, int]) -> text.Table:
     start, width = rows[0][0], max(len(cells) for _, cells in rows)
     above = [line for line in file.head.split("\n")[: start - 1] if not re.match(r"\s*(<|$)", line)]
     titles = re.findall(r"[^\s~;,:]+", "".join(above[-1:]))
-    if text.match_roles(titles, {"flow": "volume flow"}) and width <= 5:
+    # A network's own titles include "Free Flow Time".
+    kinds = text.match_roles(titles, {"flow": "volume flow", "road": "capacity length free"})
+    if kinds.keys() == {"flow"} and width <= _FLOW_COLUMNS:
         raise file.error(f"this is a TNTP table of flows, the result of an assignment. {_ADVICE}")
     ends = text.match_roles(titles, _ENDS)
     if not (declared or _titled(file) or len(ends) == 2):

@@ -32,6 +32,7 @@ def test_districts_are_about_as_compact_as_squares_and_run_from_the_north():
     assert (np.diff(centres[:, 1]) <= 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:The states have no coordinates")
 def test_without_coordinates_the_links_decide():
     order = np.random.default_rng(0).permutation(30).tolist()
     thirds = {frozenset(order[k : k + 10]) for k in (0, 10, 20)}
@@ -44,6 +45,7 @@ def test_without_coordinates_the_links_decide():
         assert len(group) == 100 and nx.is_connected(lattice.subgraph(group))
 
 
+@pytest.mark.filterwarnings("ignore:The states have no coordinates")
 def test_terminal_states_are_in_no_district():
     teams = team_of(envs.make("gym:FrozenLake-v1", teams="districts:4"))
     assert np.bincount(list(teams.values())).tolist() == [4] * 4

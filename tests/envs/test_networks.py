@@ -20,7 +20,8 @@ def test_random_dynamics_stay_on_the_links():
 def test_route_dynamics():
     graph = nx.MultiDiGraph([("a", "b"), ("a", "b"), ("a", "c"), ("b", "b"), ("b", "a")])
     graph.nodes["b"]["demand"] = 5
-    mdp = envs.from_graph(graph, dynamics="route", slip=0.25)
+    with pytest.warns(Notice, match="such as 'c', have no way out"):
+        mdp = envs.from_graph(graph, dynamics="route", slip=0.25)
     rows = [[0.25, 0.75, 0], [0.25, 0, 0.75], [0.75, 0.25, 0], [0, 1, 0], [0, 0, 1], [0, 0, 0]]
     assert mdp.transitions.toarray().tolist() == rows
     assert mdp.rewards.tolist() == [[1, 1], [5, 5], [1, 0]]

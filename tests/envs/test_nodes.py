@@ -23,7 +23,49 @@ POINTS = [[0, 5], [10, 5], [10, 25]]
 )
 def test_coordinates_are_read(tmp_path, table):
     mdp = load(tmp_path, PATH, nodes=table)
-    assert mdp.positions.tolist() == POINTS and not mdp.notices
+    assert mdp.positions.tolist() == POINTS
+    spare = [title for title in ("name", "note") if title in table]
+    assert [notice.split(": ")[-1] for notice in mdp.notices] == [
+        f"the column(s) {title!r} are not used." for title in spare
+    ]
+
+
+@pytest.mark.parametrize(
+    ("table", "notice", "placed"),
+    [
+        ("id,lon,lat,x,y\n1,,,0,5\n2,,,10,5\n3,,,10,25\n", "'lon', 'lat' are not used", True),
+        ("id,x,y,demnd\n1,0,5,1\n2,10,5,1\n3,10,25,2\n", "'demnd' are not used", True),
+        ("id,e,w,demand\n1,0,5,1\n2,10,5,1\n3,9,5,2\n", "Coordinates are titled", False),
+        ("id,x,y\n1,,\n2,,\n3,,\n", "coordinates are not used", False),
+        ("id,x,y\n1,4,4\n2,4,4\n3,4,4\n", "coordinates are not used", False),
+        ("id,x,y\n1,0,5\n2,1,5\n7,0,0\n8,0,0\n9,0,0\n", "Is this the right file?", True),
+    ],
+)
+def test_nothing_is_dropped_in_silence(tmp_path, table, notice, placed):
+    mdp = load(tmp_path, PATH, nodes=table, dynamics="route")
+    assert notice in mdp.notices[0] and (mdp.positions is not None) == placed
+
+
+def test_a_node_far_from_the_rest_is_pointed_out(tmp_path):
+    path = "".join(f"{k} {k + 1}\n" for k in range(99))
+    table = "id,x,y\n" + "".join(f"{k},{5000 + k},{9000 + k % 7}\n" for k in range(99))
+    assert not load(tmp_path, path, nodes=table + "99,5300,9000\n").notices
+    assert "such as 99 at (0, 0)" in load(tmp_path, path, nodes=table + "99,0,0\n").notices[0]
+
+
+def test_a_column_named_state_can_give_the_teams(tmp_path):
+    table = "name,state,x,y\n1,NJ,0,5\n2,PA,10,5\n3,PA,10,25\n"
+    assert team_of(load(tmp_path, PATH, nodes=table, teams="attr:state")) == {
+        1: "NJ",
+        2: "PA",
+        3: "PA",
+    }
+
+
+@pytest.mark.parametrize("rule", ["district:2", "districts=2", "Districts:2"])
+def test_a_misspelt_rule_is_corrected(tmp_path, rule):
+    with pytest.raises(InputError, match="Did you mean 'districts:2'"):
+        load(tmp_path, PATH, teams=rule)
 
 
 def test_a_table_with_no_header_and_a_spare_node(tmp_path):
@@ -68,7 +110,9 @@ def test_attributes_give_teams_and_demand(tmp_path):
         ("id,x,y\n1,0,0\n2,1,\n", "line 3 .*only one coordinate"),
         ("id,x,y\n1,0,inf\n", "line 2 .*infinite y"),
         ("id,x,y\n1,0,0\n1,2,0\n", "line 3 .*another x on line 2"),
-        ("id,lon,lat\n1,-28,153\n", "line 2 .*out of range"),
+        ("id,lon,lat\n1,-28,153\n", "line 2 .*out of range, as if the two columns were swapped"),
+        ("id,x,y\n1,1e308,0\n2,-1e308,0\n", "line 2 .*too large"),
+        ("<NUMBER OF LINKS> 1\n1 2 3 ;\n", "file of links or trips"),
         ("id,x,z\n1,0,0\n", "need two columns"),
         ("x,y\n1,0\n", "no column is titled node or id"),
         ("id,x,y\na,0,0\n", "none of these nodes is in the model"),

@@ -55,6 +55,22 @@ def test_assumptions_are_reported(tmp_path, old, new, notice):
     assert mdp.n_states == 4 and len(mdp.notices) == 2 and notice in mdp.notices[1]
 
 
+def test_random_dynamics_on_roads_are_announced(tmp_path):
+    assert "drawn at random" in load(tmp_path, NET).notices[-1]
+    assert len(load(tmp_path, NET, dynamics="random").notices) == 1
+
+
+def test_a_network_may_have_a_free_flow_time(tmp_path):
+    content = "<NUMBER OF LINKS> 2\n~ Tail Head Free Flow Time ;\n1 2 4 ;\n2 1 5 ;\n"
+    assert links(load(tmp_path, content)) == {(1, 2), (2, 1)}
+
+
+@pytest.mark.parametrize(("name", "text"), [("a.tntp.csv", "1,2\n"), ("a", "x y n\n1 2 7\n")])
+@pytest.mark.filterwarnings("ignore::teamrl.Notice")
+def test_an_edge_list_stays_one(tmp_path, name, text):
+    assert links(envs.load(write(tmp_path, text, name))) == {(1, 2), (2, 1)}
+
+
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
