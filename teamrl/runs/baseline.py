@@ -33,8 +33,13 @@ class Baseline:
         share = f"{lost / abs(self.total):.1%}" if self.total else f"{lost:.3g}"
         return (
             f"Price of fairness: {share} of the total reward "
-            f"({self.trained_total:.4g}, against {self.total:.4g}, {best})"
+            f"({_figure(self.trained_total)}, against {_figure(self.total)}, {best})"
         )
+
+
+def _figure(value: float) -> str:
+    """Four digits or more, with no exponent at the sizes that people write out."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
 def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Baseline:

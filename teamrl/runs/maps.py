@@ -30,6 +30,8 @@ _INKS = ("#b0b4bc", "#878e9b", "#535d72", "#161e38", "#b3001e")
 _WIDTHS = (0.6, 0.8, 1.0, 1.7, 2.8)  # in points, where a typical link is `_LINK_POINTS` long
 _LINK_POINTS = 14
 _WEIGHTS = (0.3, 2)  # bounds on the factor for other lengths: still visible, and not clumsy
+# A patrol can circle on one short link, which no line shows. Such states get a ring.
+_HOT, _HOT_STATES, _RING_POINTS = 20, 300, 7  # times the mean visits; the most rings; their width
 # The centre is drawn again, larger, if this share of the states lies in so small a square.
 _CROWD, _CROWDED_SIDE, _CROWDED_STATES = 0.25, 0.2, 2000
 _CLOSE_UP = 0.55  # its side, as a share of the map's longer side
@@ -49,6 +51,8 @@ class Map:
         use = link_use(mdp, occupancy, self._live[edges.row], self._live[edges.col])
         self._classes = _classes(use)
         self._visits = occupancy.sum(1)[self._live].clip(0)
+        busiest = np.argsort(-self._visits, kind="stable")[:_HOT_STATES]
+        self._hot = busiest[self._visits[busiest] > _HOT * self._visits.mean()]
         self._teams = mdp.teams[self._live]
         self._regions = Regions.around(self._points, self._teams, self._ends, _PIXELS)
         self.colours = self._regions.colours(mdp.n_teams)
@@ -75,10 +79,15 @@ class Map:
             Line2D([], [], color=_INKS[k], linewidth=_WIDTHS[k] * max(weight, 1), label=label)
             for k, label, _ in self._classes
         ]
+        if self._hot.size:
+            least = self._visits[self._hot].min() / self._visits.mean()
+            samples.append(
+                _rings(np.empty((0, 2)), f"a state with {int(least)} times the mean visits or more")
+            )
         axes.legend(
             handles=samples,
             title="Moves along a link, as a multiple of the mean",
-            ncols=len(_INKS),
+            ncols=len(_INKS) if len(samples) <= len(_INKS) else 3,
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
         )
@@ -117,6 +126,8 @@ class Map:
             # One line with gaps is drawn many times faster than a collection of lines.
             x, y = np.pad(ends, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T
             axes.plot(x, y, color=_INKS[k], linewidth=_WIDTHS[k] * weight, solid_capstyle="round")
+        if self._hot.size:
+            axes.add_line(_rings(self._points[self._hot]))
         if 1 < self._mdp.n_teams <= _NAMED_TEAMS:
             self._name_teams(axes, regions, scale, unnamed)
         return weight
@@ -161,6 +172,13 @@ def link_use(
     moves = taken @ mdp.transitions
     use = (moves + moves.T)[tails, heads]
     return use / (use.mean() or 1)
+
+
+def _rings(points: np.ndarray, label: str = "") -> Line2D:
+    x, y = points.T
+    return Line2D(
+        x, y, ls="", marker="o", ms=_RING_POINTS, color=_INKS[-1], fillstyle="none", label=label
+    )
 
 
 def _classes(use: np.ndarray) -> list[tuple[int, str, np.ndarray]]:

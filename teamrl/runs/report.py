@@ -21,6 +21,7 @@ from teamrl.runs.pictures import DPI, NAMED_NODES, name_dots, picture, short, te
 
 MAX_NODES, MAX_LINKS = 2000, 60_000
 _NAMED_TEAMS, _LEGEND_TEAMS, _LABELLED_BARS = 50, 12, 8
+_BELOW, _ABOVE = 2, 3  # how far other bars may pass the fair ones, in lengths of the longest
 _CHART_INCHES = 4.4  # the width of the charts beside a map
 _FAIR, _PLAIN = "This policy", "Plain total-reward optimum"
 
@@ -90,32 +91,39 @@ def _teams(
 ) -> None:
     fair = result.team_utilities.cpu().numpy()
     series = {_FAIR: fair} | ({_PLAIN: baseline.team_utilities} if baseline else {})
-    # A variance penalty can sink the plain optimum so far that no other bar would be seen.
-    floor = min(fair.min(), 0) - 2 * np.abs(fair).max() or -np.inf
+    # The plain optimum can sink or raise one team so far that no other bar would be seen.
+    reach = np.abs(fair).max() or np.inf
+    span = (min(fair.min(), 0) - _BELOW * reach, max(fair.max(), 0) + _ABOVE * reach)
     if mdp.n_teams > _NAMED_TEAMS:
         for (label, values), colour in zip(series.items(), ["C0", "0.6"], strict=False):
-            shown = np.sort(np.maximum(values, floor))
+            shown = np.sort(values.clip(*span))
             places = np.arange(1, mdp.n_teams + 1)
             axes.plot(places, shown, color=colour, label=label, zorder=2 + (label == _FAIR))
         # From zero, as the bars are, or equal teams would show their rounding errors as a curve.
         axes.update_datalim([(1, 0)])
         axes.set(xlabel="teams, from the worst-off under each policy", ylabel="utility")
     else:
-        _bars(axes, mdp, series, floor, colours)
-    cut = baseline is not None and baseline.team_utilities.min() < floor
-    axes.set_title("Each team's utility" + f" (cut off at {floor:.3g})" * bool(cut), pad=22)
+        _bars(axes, mdp, series, span, colours)
+    every = np.concatenate(list(series.values()))
+    beyond = (every.min() < span[0], every.max() > span[1])
+    cuts = " and ".join(f"{end:.3g}" for end, passed in zip(span, beyond, strict=True) if passed)
+    axes.set_title("Each team's utility" + f" (cut off at {cuts})" * bool(cuts), pad=22)
     axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.99))
 
 
 def _bars(
-    axes: Axes, mdp: TeamMDP, series: dict[str, np.ndarray], floor: float, colours: np.ndarray
+    axes: Axes,
+    mdp: TeamMDP,
+    series: dict[str, np.ndarray],
+    span: tuple[float, float],
+    colours: np.ndarray,
 ) -> None:
     count = mdp.n_teams
     for k, (label, values) in enumerate(series.items()):
         places = np.arange(count) + 0.4 * k - 0.2 * (len(series) - 1)
         label += " (in team colours)" * (k == 0 and count > 1)
         colour = "0.8" if k else colours
-        bars = axes.barh(places, np.maximum(values, floor), 0.4, color=colour, label=label)
+        bars = axes.barh(places, values.clip(*span), 0.4, color=colour, label=label)
         if count <= _LABELLED_BARS:
             axes.bar_label(bars, [f"{value:.4g}" for value in values], padding=3, fontsize=8)
     names = [short(name) for name in mdp.team_names]

@@ -72,6 +72,17 @@ def test_the_map_is_true_and_neighbours_differ_in_colour():
         assert str(mdp.teams[distances.argmin()]) == label.get_text()
 
 
+def test_a_state_that_takes_most_visits_gets_a_ring():
+    mdp = envs.grid(10, dynamics="route")
+    occupancy = mdp.available * 1.0
+    occupancy[9] *= 500
+    axes = Figure().subplots()
+    maps.Map(mdp, neighbours(mdp), occupancy).draw(axes)
+    assert [line.get_xydata().tolist() for line in axes.lines if line.get_marker() == "o"] == [
+        [[1, 1]]
+    ]
+
+
 def test_a_crowded_centre_gets_a_close_up():
     mdp = envs.grid(50, dynamics="route")
     mdp.place((mdp.positions - mdp.positions.mean(0)) ** 3)
