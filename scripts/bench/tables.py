@@ -78,13 +78,17 @@ class Duel:
     def rivals(self) -> list[Run]:
         """The fastest peer's run on each seed.
 
-        Where no peer was accurate on a seed, the shortest attempt stands in as a lower bound.
+        Where no peer was accurate on a seed, the shortest attempt stands in as a lower bound. So
+        does a peer that was stopped sooner than the fastest one finished.
         """
         sound = [run for run in self.others if run.status != "failed"]
-        return [
-            min(pick(sound, seed=seed), key=lambda run: (not run.reached, run.seconds))
-            for seed in sorted({run.seed for run in sound})
-        ]
+        fastest = []
+        for seed in sorted({run.seed for run in sound}):
+            runs = pick(sound, seed=seed)
+            if any(run.reached for run in runs):
+                runs = [run for run in runs if run.reached or run.status == "capped"]
+            fastest.append(min(runs, key=lambda run: run.seconds))
+        return fastest
 
     def against(self, solver: str) -> "Duel":
         """With this solver's variants as the only peers."""

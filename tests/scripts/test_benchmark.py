@@ -130,10 +130,19 @@ def row(solver, seconds, seed=0, **fields):
 def test_the_ratio_is_of_medians_with_the_fastest_accurate_peer_on_each_seed():
     runs = [row("teamrl", seconds, seed) for seed, seconds in enumerate([1.0, 2.0, 9.0])]
     runs += [row("SCS", seconds, seed) for seed, seconds in enumerate([4.0, 8.0, 7.0])]
-    runs += [row("Clarabel", 6.0, 1), row("PDLP", 0.1, status="capped")]
+    runs += [
+        row("Clarabel", 6.0, 1),
+        row("PDLP", 6.0, status="capped"),
+        row("HiGHS", 0.1, status="inaccurate"),
+    ]
     runs.append(row("SCS", 0.1, counted=False))
     expected = "| block model, 240 states | 0 | 2.00 | SCS, Clarabel | 6.00 | 3.0× |"
     assert expected in versus.TARGETS.render(runs)
+
+
+def test_a_peer_stopped_before_the_winner_finished_makes_the_ratio_a_bound():
+    runs = [row("teamrl", 1.0), row("SCS", 5.0, status="capped"), row("Clarabel", 15.0)]
+    assert "> 5.0 | > 5.0× |" in versus.TARGETS.render(runs)
 
 
 @pytest.mark.parametrize(
