@@ -211,7 +211,7 @@ def _coarse(status: Status, value: float, upper: float, tol: float) -> list[str]
         return []
     return [
         f"The value is tiny beside the largest reward, so it is proven only to within "
-        f"{upper - value:.2g}. To forbid an action, make it unavailable instead of penalising it."
+        f"{upper - value:.2g}. If that reward is a penalty, make its action unavailable instead."
     ]
 
 

@@ -226,5 +226,5 @@ class _Bar:
 
     def show(self, record: Record) -> None:
         if self._bar is not None:
-            self._bar.n = min(-math.log10(min(max(record.gap, 1e-300), 1)) / self._digits, 1)
+            self._bar.n = min(abs(math.log10(min(max(record.gap, 1e-300), 1))) / self._digits, 1)
             self._bar.set_postfix_str(f"iteration {record.iteration}, gap {record.gap:.1e}")

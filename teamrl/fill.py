@@ -61,7 +61,7 @@ def search(moves: sp.csr_array) -> Levels:
 
 
 def _seems_planar(graph: sp.csr_array, links: int) -> bool:
-    """By Euler's formula, a planar graph has at most two links a state and half a one a triangle."""
+    """By Euler's formula, a planar graph has at most 2 links a state plus ½ a triangle."""
     size = graph.shape[0]
     excess = links / size - 2 - CROSSINGS
     if excess <= 0:

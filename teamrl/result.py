@@ -110,7 +110,7 @@ class Result:
             )
         lines = _table([row[: 4 if self.levels else 3] for row in rows])
         hidden = len(utilities) - len(shown)
-        return lines + [f"... and {hidden} better-off teams"] * (hidden > 0)
+        return lines + [f"... and {hidden} more teams, none worse off"] * (hidden > 0)
 
 
 Callback = Callable[[Record], Any]

@@ -29,7 +29,10 @@ MOST_DENSE = 10_000  # rows, which fill about 2 GB
 MOST_TERMS = 4e7  # of the normal matrix, which fill about 2 GB
 MOST_WORK = 2e11  # of one factorisation
 
-NARROW_PRODUCTS, WIDE_PRODUCTS = 50, 30  # in a matrix-free step: with one column, and one an outcome
+NARROW_PRODUCTS, WIDE_PRODUCTS = (
+    50,
+    30,
+)  # in a matrix-free step: with one column, and one an outcome
 
 # A step on the factor comes first if it costs at most this many matrix-free steps on a fast chain.
 FAST_CHAIN, SLOW_CHAIN, CERTAIN_MOVES = 2.5, 20, 150
