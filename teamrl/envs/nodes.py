@@ -53,7 +53,9 @@ def with_node_table(
         title for k, title in enumerate(table.header) if title and k not in table.columns.values()
     ]
     if wanted is not None and "team" not in table.columns and wanted not in attributes:
-        raise file.error(str(unknown("node attribute", wanted, [*unused, *attributes])))
+        raise file.error(
+            str(unknown("node attribute", wanted, [*filter(None, table.header), *attributes]))
+        )
     if unused:
         listed = ", ".join(map(repr, unused[:_LISTED_TITLES]))
         file.notice(
