@@ -3,16 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from teamrl.errors import InputError, Notice
+from teamrl import _moved
+from teamrl.core.errors import InputError, Notice
 
 if TYPE_CHECKING:
     from teamrl import constraints, distributed, envs, saddle, utilities, welfare
-    from teamrl.api import solve
-    from teamrl.model import TeamMDP
-    from teamrl.policies import evaluate, recover_policy
-    from teamrl.result import Result
+    from teamrl.core.model import TeamMDP
+    from teamrl.core.status import Status
     from teamrl.runs import load_run
-    from teamrl.status import Status
+    from teamrl.solvers.policies import evaluate, recover_policy
+    from teamrl.solvers.result import Result
+    from teamrl.solvers.solve import solve
 
 __version__ = "0.1.0"
 
@@ -36,14 +37,16 @@ __all__ = [
 
 # Names load on first use, so that `teamrl --help` does not wait for torch.
 _HOMES = {
-    "Result": "result",
-    "Status": "status",
-    "TeamMDP": "model",
-    "evaluate": "policies",
+    "Result": "solvers.result",
+    "Status": "core.status",
+    "TeamMDP": "core.model",
+    "evaluate": "solvers.policies",
     "load_run": "runs",
-    "recover_policy": "policies",
-    "solve": "api",
+    "recover_policy": "solvers.policies",
+    "solve": "solvers.solve",
 }
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:
@@ -51,7 +54,7 @@ def __getattr__(name: str) -> Any:
         return getattr(import_module(f"teamrl.{_HOMES[name]}"), name)
     if name in __all__:
         return import_module(f"teamrl.{name}")
-    raise AttributeError(f"module 'teamrl' has no attribute {name!r}")
+    return _moved.submodule(__name__, name)
 
 
 def __dir__() -> list[str]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from teamrl import arrays
+from teamrl.core import arrays
 
 __all__ = ["Budget", "Floor"]
 

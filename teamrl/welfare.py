@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl import arrays
-from teamrl.errors import InputError
+from teamrl.core import arrays
+from teamrl.core.errors import InputError
 
 __all__ = ["AlphaFair", "Gini", "Leximin", "MaxMin", "Nash", "Utilitarian", "Welfare"]
 

@@ -16,7 +16,7 @@ from .records import REACHED, Run, steadied
 from .workers import peak_mb
 
 PRODUCT = "CSR product"
-MODULES = ("teamrl.api", "teamrl.envs", "teamrl.solvers.pmm", "scipy.spatial")
+MODULES = ("teamrl.solvers.solve", "teamrl.envs", "teamrl.solvers.pmm", "scipy.spatial")
 
 
 @dataclass(frozen=True)

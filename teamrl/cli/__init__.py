@@ -7,7 +7,7 @@ import click
 
 from teamrl.cli import console
 from teamrl.cli.commands import commands
-from teamrl.errors import InputError, RankError
+from teamrl.core.errors import InputError, RankError
 
 __all__ = ["main"]
 

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
 from typing import Any
 
-from teamrl.errors import Notice
-from teamrl.status import Status
+from teamrl.core.errors import Notice
+from teamrl.core.status import Status
 
 LOST_RANK, BAD_INPUT, NOT_OPTIMAL, INTERRUPTED = 1, 2, 3, 130
 _GRACE_SECONDS = 5

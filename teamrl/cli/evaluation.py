@@ -10,10 +10,10 @@ from teamrl.cli.console import table
 from teamrl.config import build, code, layers
 from teamrl.config.schema import Config, Utility
 from teamrl.config.words import Word
-from teamrl.errors import Notice
-from teamrl.policies import evaluate
-from teamrl.ranks import Ranks
+from teamrl.core.errors import Notice
+from teamrl.core.ranks import Ranks
 from teamrl.runs import files, saved, simulate
+from teamrl.solvers.policies import evaluate
 
 FORMAT_VERSION = 1
 
@@ -25,9 +25,9 @@ def assess(
         policy, config = saved.open_run(path)
         mdp, walk = policy.mdp, simulate.Walk
     else:
-        from teamrl.distributed import folder, walks
+        from teamrl.runs.distributed import folder, rollouts
 
-        (mdp, policy, config), walk = folder.open_run(path), walks.SharedWalk
+        (mdp, policy, config), walk = folder.open_run(path), rollouts.SharedWalk
     choices = _utilities(config, utility)
     with code.blame(choice.name for choice in choices or [] if choice.is_code):
         with ranks.agreed():

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from teamrl.cli.console import Console
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 
 if TYPE_CHECKING:
-    from teamrl.ranks import Ranks
+    from teamrl.core.ranks import Ranks
 
 
 def _is_one_of_several() -> bool:
@@ -19,7 +19,7 @@ def _is_one_of_several() -> bool:
 @contextmanager
 def launched(quiet: bool) -> Iterator[tuple[Console, "Ranks"]]:
     """The console, on which only rank 0 speaks, and the ranks."""
-    from teamrl.ranks import Ranks
+    from teamrl.core.ranks import Ranks
 
     if not _is_one_of_several():
         with (console := Console(quiet)).capturing():

@@ -3,14 +3,14 @@
 import dataclasses
 import math
 
-from teamrl import frontier
 from teamrl.cli import training
 from teamrl.cli.console import Console, exit_status, table, unstoppable
 from teamrl.config import build, code
 from teamrl.config.schema import Config
-from teamrl.errors import InputError
-from teamrl.result import Result
+from teamrl.core.errors import InputError
 from teamrl.runs import files, folder
+from teamrl.runs.reports import frontier
+from teamrl.solvers.result import Result
 from teamrl.utilities import MeanVariance
 
 TABLE, PLOT = "frontier.csv", "frontier.png"

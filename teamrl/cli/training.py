@@ -7,19 +7,20 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from teamrl.api import solve
 from teamrl.cli.console import INTERRUPTED, Console, exit_status, unstoppable
 from teamrl.config import build, code, layers
 from teamrl.config.build import Objective
 from teamrl.config.schema import Config
-from teamrl.errors import InputError
-from teamrl.model import TeamMDP
-from teamrl.ranks import Ranks, ranks_of
-from teamrl.result import Result
-from teamrl.runs import baseline, files, folder, records
-from teamrl.runs.baseline import Baseline
+from teamrl.core.errors import InputError
+from teamrl.core.model import TeamMDP
+from teamrl.core.ranks import Ranks, ranks_of
+from teamrl.core.status import Status
+from teamrl.runs import files, folder, records
 from teamrl.runs.folder import RunFolder
-from teamrl.status import Status
+from teamrl.runs.reports import baseline
+from teamrl.runs.reports.baseline import Baseline
+from teamrl.solvers.result import Result
+from teamrl.solvers.solve import solve
 
 
 def configure(
@@ -94,7 +95,7 @@ def run(
 
 def _prepare(path: Path, config: Config, ranks: Ranks) -> tuple[RunFolder, Objective]:
     if ranks.count > 1:
-        from teamrl.distributed.folder import prepare
+        from teamrl.runs.distributed.folder import prepare
 
         return prepare(path, config)
     mdp = build.model(config.env)
@@ -147,7 +148,7 @@ def report(
     heading, shown = title(config, mdp), run_folder.pictured(result)
     try:
         if run_folder.ranks.index == 0:
-            from teamrl.runs.report import draw
+            from teamrl.runs.reports.report import draw
 
             draw(run_folder.path / folder.REPORT, heading, *shown, plain, config.tol)
     except Exception as error:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from teamrl import constraints, envs, utilities, welfare
-from teamrl.config import code, pairs, schema
+from teamrl.config import action_tables, code, schema
 from teamrl.config.schema import Config
+from teamrl.core.errors import InputError, unknown
+from teamrl.core.model import TeamMDP
 from teamrl.envs.sources import BUILT_IN
-from teamrl.envs.text import trim
-from teamrl.errors import InputError, unknown
-from teamrl.model import TeamMDP
+from teamrl.envs.text.delimited import trim
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ def _constraint(entry: schema.Constraint, mdp: TeamMDP) -> Any:
 def _table(given: Any, column: str, mdp: TeamMDP) -> np.ndarray:
     """An (S, A) array from a file, or from a row of numbers for each state."""
     if isinstance(given, str):
-        return pairs.read(Path(given), column, mdp)
+        return action_tables.read(Path(given), column, mdp)
     try:
         table = np.array(given, float)
     except (TypeError, ValueError, OverflowError):

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from teamrl.errors import InputError, unknown
+from teamrl.core.errors import InputError, unknown
 
 TRUTH = {"yes": True, "on": True, "no": False, "off": False}
 

@@ -7,7 +7,7 @@ from typing import Any
 from teamrl.config import schema, yamlfile
 from teamrl.config.schema import Config, squeeze
 from teamrl.config.words import Word, located
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 
 PAPER_BETA = 0.2
 

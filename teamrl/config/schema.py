@@ -9,9 +9,9 @@ import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from teamrl.config.words import Word, located, typed
-from teamrl.envs.assign import is_rule
+from teamrl.core.errors import InputError, unknown
+from teamrl.envs.building.assign import is_rule
 from teamrl.envs.sources import BUILT_IN
-from teamrl.errors import InputError, unknown
 from teamrl.solvers import NAMES as SOLVERS
 
 FORMAT_VERSION = 1

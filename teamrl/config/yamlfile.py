@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from teamrl.config.words import Word, typed
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 32

@@ -19,8 +19,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from teamrl.errors import InputError, RankError
-from teamrl.ranks import Ranks
+from teamrl.core.errors import InputError, RankError
+from teamrl.core.ranks import Ranks
 
 TIMEOUT = 300.0
 _SMALL_BYTES = 2**16

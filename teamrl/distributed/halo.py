@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from teamrl.core.errors import InputError
 from teamrl.distributed.group import Group
-from teamrl.errors import InputError
 
 _BATCH = 2**20  # indices looked up at once, which bounds NumPy's temporary arrays
 _ONCE = 2**16  # above any rank's index, so that one sum gives a state's owner and its claims

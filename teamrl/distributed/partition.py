@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 
 _SLACK = 1.02  # the imbalance that it is worth to keep neighbouring teams together
 

@@ -10,10 +10,10 @@ import torch
 from scipy.sparse.csgraph import breadth_first_order
 from torch import Tensor
 
+from teamrl.core.errors import InputError
+from teamrl.core.model import TeamMDP
+from teamrl.core.parts import TERMINAL, Outline, Part
 from teamrl.distributed.halo import Halo
-from teamrl.envs.parts import TERMINAL, Outline, Part
-from teamrl.errors import InputError
-from teamrl.model import TeamMDP
 
 
 class Shard(TeamMDP):
@@ -76,7 +76,7 @@ class Shard(TeamMDP):
 
     def space(self, device: Any) -> Any:
         """What `space_of` gives for a shard."""
-        from teamrl.distributed.space import ShardSpace
+        from teamrl.distributed.tensor_shard import ShardSpace
 
         return ShardSpace(self, device)
 

@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 
 from teamrl import envs
+from teamrl.core.errors import InputError, Notice
+from teamrl.core.model import TeamMDP, check_discount
+from teamrl.core.parts import TERMINAL, Outline, Part, part_of
 from teamrl.distributed.group import Group, current
 from teamrl.distributed.partition import owners
 from teamrl.distributed.shard import Shard
-from teamrl.envs import blocks, limits, shards
-from teamrl.envs.assign import is_count
-from teamrl.envs.dynamics import DISCOUNT
-from teamrl.envs.parts import TERMINAL, Outline, Part, part_of
+from teamrl.envs import limits
+from teamrl.envs.building.assign import is_count
+from teamrl.envs.building.dynamics import DISCOUNT
+from teamrl.envs.formats import shards
+from teamrl.envs.generators import blocks
 from teamrl.envs.sources import BUILT_IN
-from teamrl.errors import InputError, Notice
-from teamrl.model import TeamMDP, check_discount
-from teamrl.policies import require_model
+from teamrl.solvers.policies import require_model
 
 _LARGE = 10**7  # transitions; reading more on every rank deserves a word
 

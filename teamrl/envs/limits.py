@@ -6,7 +6,7 @@ from typing import Any
 
 import psutil
 
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 
 TABLE_BYTES = 8 * 2**30  # a table or an edge list, after unpacking
 NETWORK_BYTES = 512 * 2**20  # GML, GraphML and TNTP

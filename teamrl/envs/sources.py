@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from teamrl.envs import lists, markup, shards, tables, tntp
-from teamrl.envs.archive import read_archive
-from teamrl.envs.assign import assign, is_file
-from teamrl.envs.blocks import sbm
-from teamrl.envs.builtin import figure1, grid, karate
-from teamrl.envs.cells import name_key
-from teamrl.envs.decoding import TextFile, existing
-from teamrl.envs.dynamics import ACTIONS, DISCOUNT, SLIP
-from teamrl.envs.edgelists import read_edge_list
-from teamrl.envs.games import make_game
-from teamrl.envs.networks import Network, network_mdp
-from teamrl.errors import InputError, unknown
-from teamrl.model import TeamMDP, check_discount
+from teamrl.core.errors import InputError, unknown
+from teamrl.core.model import TeamMDP, check_discount
+from teamrl.envs.building import lists
+from teamrl.envs.building.assign import assign, is_file
+from teamrl.envs.building.dynamics import ACTIONS, DISCOUNT, SLIP
+from teamrl.envs.building.networks import Network, network_mdp
+from teamrl.envs.formats import markup, shards, tables, tntp
+from teamrl.envs.formats.archive import read_archive
+from teamrl.envs.formats.edgelists import read_edge_list
+from teamrl.envs.generators.blocks import sbm
+from teamrl.envs.generators.builtin import figure1, grid, karate
+from teamrl.envs.simulators.games import make_game
+from teamrl.envs.text.cells import name_key
+from teamrl.envs.text.decoding import TextFile, existing
 
 BUILT_IN: dict[str, Callable[..., TeamMDP]] = {
     "sbm": sbm,

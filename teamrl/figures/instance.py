@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from teamrl import saddle
-from teamrl.model import TeamMDP
+from teamrl.core.model import TeamMDP
 from teamrl.saddle.coupling import Blocks, join
 
 _ACCURACY = 1e-11

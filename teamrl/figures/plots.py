@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from teamrl.core.model import TeamMDP
 from teamrl.figures.experiment import BETAS, Curve
-from teamrl.model import TeamMDP
 
 # Methods that may coincide differ in width, dash and marker, and not only in colour.
 _STYLES = {

@@ -10,11 +10,11 @@ import torch
 from tqdm import tqdm
 
 from teamrl import envs
-from teamrl.errors import InputError, unknown
+from teamrl.core.errors import InputError, unknown
+from teamrl.core.model import TeamMDP
 from teamrl.figures import plots
 from teamrl.figures.experiment import SOLVERS, Curve, budget, trace
 from teamrl.figures.instance import Instance
-from teamrl.model import TeamMDP
 
 _FIGURES: dict[str, tuple[Callable[[], TeamMDP], str]] = {
     "figure1": (

@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+from teamrl.core.errors import InputError
 from teamrl.envs.limits import size
-from teamrl.errors import InputError
 
 
 @contextmanager

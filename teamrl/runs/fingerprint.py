@@ -7,10 +7,10 @@ from typing import Any
 
 from teamrl.config.code import source_file
 from teamrl.config.schema import Config
-from teamrl.envs import parts
-from teamrl.errors import InputError
-from teamrl.model import TeamMDP
-from teamrl.ranks import ranks_of
+from teamrl.core import parts
+from teamrl.core.errors import InputError
+from teamrl.core.model import TeamMDP
+from teamrl.core.ranks import ranks_of
 
 Fingerprint = dict[str, str]
 Slot = tuple[dict[str, Any], str]

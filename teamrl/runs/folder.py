@@ -18,16 +18,16 @@ import numpy as np
 from teamrl import envs
 from teamrl.config import build, yamlfile
 from teamrl.config.schema import Config, Env
-from teamrl.envs.assign import is_file
-from teamrl.envs.shards import is_index
+from teamrl.core.errors import InputError
+from teamrl.core.model import TeamMDP
+from teamrl.core.ranks import ranks_of
+from teamrl.core.status import Status
+from teamrl.envs.building.assign import is_file
+from teamrl.envs.formats.shards import is_index
 from teamrl.envs.sources import BUILT_IN
-from teamrl.errors import InputError
-from teamrl.model import TeamMDP
-from teamrl.ranks import ranks_of
-from teamrl.result import Result
 from teamrl.runs import files, fingerprint, policyfile, records
-from teamrl.runs.checkpoints import CheckpointFile
-from teamrl.status import Status
+from teamrl.runs.checkpoint_file import CheckpointFile
+from teamrl.solvers.result import Result
 
 RUNS = Path("results/runs")
 RESULT, CHECKPOINT, CONFIG, MODEL = "result.json", "checkpoint.npz", "config.yaml", "model.npz"

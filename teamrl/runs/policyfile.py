@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from teamrl.config import pairs
-from teamrl.envs.cells import Columns
-from teamrl.envs.decoding import TextFile
-from teamrl.envs.text import escape_name, unescape_name
-from teamrl.errors import InputError
-from teamrl.model import TYPED_ROUNDING, TeamMDP
+from teamrl.config import action_tables
+from teamrl.core.errors import InputError
+from teamrl.core.model import TYPED_ROUNDING, TeamMDP
+from teamrl.envs.text.cells import Columns
+from teamrl.envs.text.decoding import TextFile
+from teamrl.envs.text.delimited import escape_name, unescape_name
 from teamrl.runs import files
 
 HEADER = ["state", "team", "action", "probability"]
@@ -46,7 +46,7 @@ def write_rows(path: Path, batches: Iterable[bytes]) -> None:
 def rows(mdp: TeamMDP, policy: np.ndarray, batch: slice) -> tuple[np.ndarray, list[str]]:
     """The lines of a run of states, with each one's state. A terminal state has none."""
     used = np.flatnonzero((policy[batch] > 0) & ~mdp.terminal[batch, None])
-    labels, actions = pairs.action_labels(mdp, used + batch.start * mdp.n_actions)
+    labels, actions = action_tables.action_labels(mdp, used + batch.start * mdp.n_actions)
     states = used // mdp.n_actions
     cells = (
         _cells(mdp.state_names[batch])[states],
@@ -61,9 +61,9 @@ def rows(mdp: TeamMDP, policy: np.ndarray, batch: slice) -> tuple[np.ndarray, li
 def read(path: Path, mdp: TeamMDP) -> np.ndarray:
     """The (S, A) policy in a file as teamrl wrote it, or as a spreadsheet saved it again."""
     if columns := _as_written(path):
-        policy = pairs.spread(TextFile(path), columns, "probability", mdp)
+        policy = action_tables.spread(TextFile(path), columns, "probability", mdp)
     else:
-        policy = pairs.read(path, "probability", mdp)
+        policy = action_tables.read(path, "probability", mdp)
     policy[mdp.terminal] = mdp.available[mdp.terminal]
     totals = policy.sum(1)
     if (wrong := np.flatnonzero(np.abs(totals - 1) > TYPED_ROUNDING)).size:

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import teamrl
-from teamrl.errors import InputError
-from teamrl.result import Record, Result
+from teamrl.core.errors import InputError
 from teamrl.runs import files
 from teamrl.runs.fingerprint import Fingerprint
+from teamrl.solvers.result import Record, Result
 
 FORMAT_VERSION = 1
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from teamrl.config import build, layers
 from teamrl.config.schema import Config
-from teamrl.errors import InputError, Notice, unknown
-from teamrl.model import TeamMDP
+from teamrl.core.errors import InputError, Notice, unknown
+from teamrl.core.model import TeamMDP
 from teamrl.runs import fingerprint, folder, policyfile, records
 
 

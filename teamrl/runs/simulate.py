@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import stdtrit
 
-from teamrl.model import TeamMDP
-from teamrl.ranks import ranks_of
+from teamrl.core.model import TeamMDP
+from teamrl.core.ranks import ranks_of
 
 CONFIDENCE = 0.95
 _TAIL = 1e-7  # an episode ends once the discount has fallen to this

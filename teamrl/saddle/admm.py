@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 from teamrl.saddle import inputs
 from teamrl.saddle.coupling import Blocks, Coupling
 from teamrl.saddle.operators import Matrix

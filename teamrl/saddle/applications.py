@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 from teamrl.saddle import inputs
 from teamrl.saddle.blocks import Block
 from teamrl.saddle.coupling import Blocks

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from teamrl.errors import InputError, unknown
+from teamrl.core.errors import InputError, unknown
 from teamrl.saddle import inputs
 from teamrl.saddle.coupling import Blocks, Coupling, join
 from teamrl.saddle.operators import Matrix, Operator, spectral_norm

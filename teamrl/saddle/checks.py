@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 from teamrl.saddle.blocks import Side
 from teamrl.saddle.problem import Problem
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from teamrl.errors import InputError, unknown
+from teamrl.core.errors import InputError, unknown
+from teamrl.core.status import Status
 from teamrl.saddle import inputs
 from teamrl.saddle.admm import SEGADMM, SSGADMM, ProxADMM
 from teamrl.saddle.checks import check_functions
@@ -16,7 +17,6 @@ from teamrl.saddle.egmm import EGMM
 from teamrl.saddle.error import Bound, bound, proves_infeasible
 from teamrl.saddle.problem import Problem
 from teamrl.saddle.state import Method, State
-from teamrl.status import Status
 
 _DEFAULTS: list[Method] = [
     EGMM(),

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from teamrl import sparse
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
+from teamrl.core.linalg import sparse
 
 T = TypeVar("T")
 

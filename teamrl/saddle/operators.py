@@ -9,7 +9,7 @@ import torch
 from scipy.sparse.linalg import svds
 from torch import Tensor
 
-from teamrl import sparse
+from teamrl.core.linalg import sparse
 
 _SMALL = 50_000
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 from teamrl.saddle.blocks import Block, Side
 from teamrl.saddle.coupling import Blocks, Coupling, join
 from teamrl.saddle.operators import Operator

@@ -15,7 +15,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from teamrl.errors import InputError, Notice
+from teamrl.core.errors import InputError, Notice
 from teamrl.saddle import inputs
 from teamrl.saddle.blocks import Part, Side
 from teamrl.saddle.operators import Matrix

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from teamrl.errors import unknown
+from teamrl.core.errors import unknown
 from teamrl.solvers.base import Solver
 
 NAMES = ("pmm", "egmm", "ssg-admm", "ssg-admm-l", "seg-admm", "seg-admm-l")
@@ -19,6 +19,6 @@ def named(solver: Any) -> Solver:
         from teamrl.solvers.pmm import PMM
 
         return PMM()
-    from teamrl.solvers.paper import team_solver
+    from teamrl.solvers.paper.stepper import team_solver
 
     return team_solver(solver)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-from teamrl.certificate import Certificate, Proposal
-from teamrl.goal import Prices
+from teamrl.solvers.certificate import Certificate, Proposal
+from teamrl.solvers.objective import Prices
 
 # Saved state. A name that starts with "state." or "pair." holds a state or a pair vector, which
 # can be split over ranks; any other holds something small that all ranks share.

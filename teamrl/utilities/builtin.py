@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl import arrays
-from teamrl.curvature import Curvature
-from teamrl.errors import InputError
-from teamrl.ranks import ranks_of
-from teamrl.space import Space
-from teamrl.sparse import tensor
+from teamrl.core import arrays
+from teamrl.core.curvature import Curvature
+from teamrl.core.errors import InputError
+from teamrl.core.linalg.sparse import tensor
+from teamrl.core.ranks import ranks_of
+from teamrl.core.tensor_mdp import Space
 from teamrl.utilities.functions import TINY, Team
 
 

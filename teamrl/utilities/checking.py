@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from teamrl.chain import Chain
-from teamrl.errors import InputError, unknown
-from teamrl.model import TeamMDP
-from teamrl.space import Space, space_of
+from teamrl.core.chain import Chain
+from teamrl.core.errors import InputError, unknown
+from teamrl.core.model import TeamMDP
+from teamrl.core.tensor_mdp import Space, space_of
 from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_target, for_team
 from teamrl.utilities.functions import Functions, autograd_allowed
 

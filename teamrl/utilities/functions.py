@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.curvature import Curvature, probe
-from teamrl.errors import InputError
-from teamrl.ranks import ranks_of
-from teamrl.space import Space
-from teamrl.sparse import tensor
+from teamrl.core.curvature import Curvature, probe
+from teamrl.core.errors import InputError
+from teamrl.core.linalg.sparse import tensor
+from teamrl.core.ranks import ranks_of
+from teamrl.core.tensor_mdp import Space
 
 TINY = 1e-300  # stands for 0 where a gradient is infinite there, or a value is 0 · log 0
 Function = Callable[..., Tensor]

@@ -89,4 +89,4 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing takes most of a small run's time."""
-    monkeypatch.setattr("teamrl.runs.report.draw", lambda path, *_: path.write_bytes(b""))
+    monkeypatch.setattr("teamrl.runs.reports.report.draw", lambda path, *_: path.write_bytes(b""))

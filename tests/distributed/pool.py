@@ -12,8 +12,8 @@ from teamrl import distributed
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
     [
-        *("teamrl.cli.training", "teamrl.distributed.folder", "teamrl.runs.report"),
-        *("teamrl.solvers.pmm", "teamrl.solvers.paper", "scipy.optimize", "pytest"),
+        *("teamrl.cli.training", "teamrl.runs.distributed.folder", "teamrl.runs.reports.report"),
+        *("teamrl.solvers.pmm", "teamrl.solvers.paper.stepper", "scipy.optimize", "pytest"),
     ]
 )
 PATIENCE = 120

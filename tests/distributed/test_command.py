@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from teamrl import envs, evaluate, load_run
-from teamrl.errors import InputError
+from teamrl.core.errors import InputError
 from teamrl.runs import policyfile
 from tests.cli.harness import PENALISED, ROOT, contents, rows, teamrl, train, write
 from tests.cli.test_docs import blocks
@@ -28,9 +28,9 @@ pytestmark = pytest.mark.usefixtures("no_pictures")
 def command(ranks, *args):
     """Tiny batches make every file pass through rank 0 in many pieces."""
     with (
-        patch("teamrl.runs.report.draw", lambda path, *_: path.write_bytes(b"")),
-        patch("teamrl.runs.baseline.plain_optimum", return_value=None),
-        patch("teamrl.distributed.checkpoints._BLOCK", 100),
+        patch("teamrl.runs.reports.report.draw", lambda path, *_: path.write_bytes(b"")),
+        patch("teamrl.runs.reports.baseline.plain_optimum", return_value=None),
+        patch("teamrl.runs.distributed.checkpoint_file._BLOCK", 100),
         patch("teamrl.runs.policyfile.BATCH", 25),
     ):
         return teamrl(*args)
@@ -83,7 +83,7 @@ def test_torchrun_leaves_the_folder_of_one_process():
 
 def pictured(ranks, *args):
     """The positions, and the expected moves between states, that the report is drawn from."""
-    with patch("teamrl.runs.report.draw") as draw:
+    with patch("teamrl.runs.reports.report.draw") as draw:
         assert teamrl(*args).status == 0
     if not draw.called:
         return None

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 
 from teamrl import InputError, distributed, envs
 from teamrl.distributed.partition import owners
-from teamrl.envs import blocks, shards
+from teamrl.envs.formats import shards
+from teamrl.envs.generators import blocks
 from teamrl.runs.fingerprint import of_model
 from tests import models
 from tests.distributed.test_solve import SIZES, stranded

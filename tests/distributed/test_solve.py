@@ -11,11 +11,11 @@ import torch
 
 import teamrl
 from teamrl import constraints, distributed, envs, saddle, solvers, utilities, welfare
-from teamrl.chain import Chain, bicgstab
-from teamrl.goal import Goal
-from teamrl.problem import Problem
-from teamrl.solvers.paper_problem import TeamSaddle
-from teamrl.space import space_of
+from teamrl.core.chain import Chain, bicgstab
+from teamrl.core.tensor_mdp import space_of
+from teamrl.solvers.objective import Goal
+from teamrl.solvers.paper.team_saddle import TeamSaddle
+from teamrl.solvers.team_problem import Problem
 from tests import models
 from tests.cli.harness import linear_program
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from teamrl import InputError, envs
+from tests.envs.formats.test_markup import GML, GRAPHML
+from tests.envs.formats.test_tntp import NET
 from tests.envs.support import load, team_of, write
-from tests.envs.test_markup import GML, GRAPHML
-from tests.envs.test_tntp import NET
 
 EXAMPLES = Path(__file__).parents[2] / "envs"
 FILES = [EXAMPLES / "machines.csv", EXAMPLES / "town_streets.csv"]

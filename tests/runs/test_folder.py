@@ -11,7 +11,7 @@ import pytest
 
 from teamrl import load_run
 from teamrl.runs import files, policyfile
-from teamrl.runs.checkpoints import CheckpointFile
+from teamrl.runs.checkpoint_file import CheckpointFile
 from tests.cli.harness import PENALISED, ROOT, contents, refusal, rows, teamrl, train, write
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -133,7 +133,7 @@ def test_a_disk_that_fills_keeps_the_old_file(monkeypatch):
 
 def test_a_disk_that_fills_during_the_run_still_shows_the_answer_and_resumes(monkeypatch):
     with monkeypatch.context() as patch:
-        create = "teamrl.runs.checkpoints.CheckpointFile.load"
+        create = "teamrl.runs.checkpoint_file.CheckpointFile.load"
         patch.setattr(create, lambda _: patch.setattr(os, "fsync", full_disk))
         outcome = teamrl("train", *KARATE, "--set", "checkpoint_seconds=0")
     assert (outcome.status, "optimal" in outcome.out) == (2, True)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from teamrl import InputError, TeamMDP, envs, evaluate, load_run, solve
-from teamrl.runs import baseline, policyfile, report, simulate
+from teamrl.runs import policyfile, simulate
+from teamrl.runs.reports import baseline, report
 from tests.cli.harness import CLINIC, rows, train, write
 
 NAMES = ["=1+1", "$x_", "$\\frac$", "a,b", 'say "hi"', "NA", "007", "7", "-1", "Zürich", "'=q"]

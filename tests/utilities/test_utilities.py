@@ -4,8 +4,8 @@ import torch
 
 import teamrl
 from teamrl import utilities
-from teamrl.problem import Problem
-from teamrl.space import Space
+from teamrl.core.tensor_mdp import Space
+from teamrl.solvers.team_problem import Problem
 from teamrl.utilities import Entropy, Imitation, Linear, MeanVariance
 from teamrl.welfare import Utilitarian
 from tests import models, oracle

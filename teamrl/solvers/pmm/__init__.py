@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from typing import Any
 
-from teamrl.certificate import Proposal
 from teamrl.solvers.base import Stalled, Start, State, Stepper
+from teamrl.solvers.certificate import Proposal
 from teamrl.solvers.pmm import costs
 from teamrl.solvers.pmm.bordered import Bordered
 from teamrl.solvers.pmm.interior import BOLD, BRIEF, CAREFUL, Interior

@@ -15,10 +15,10 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from teamrl.certificate import Outcome
-from teamrl.goal import Goal, Prices
+from teamrl.core.tensor_mdp import Space
+from teamrl.solvers.certificate import Outcome
+from teamrl.solvers.objective import Goal, Prices
 from teamrl.solvers.pmm.response import Response
-from teamrl.space import Space
 
 
 @dataclass(frozen=True)

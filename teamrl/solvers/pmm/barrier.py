@@ -19,8 +19,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from teamrl.goal import Goal, Prices
 from teamrl.solvers.base import Stalled
+from teamrl.solvers.objective import Goal, Prices
 from teamrl.solvers.pmm.mixtures import mixtures_of
 from teamrl.welfare import MaxMin
 

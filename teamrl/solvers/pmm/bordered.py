@@ -8,16 +8,16 @@ and its `dual` is z followed by their multipliers.
 import numpy as np
 from torch import Tensor
 
-from teamrl.chain import EPSILON, Chain
-from teamrl.goal import Goal
-from teamrl.problem import Problem, Tangent
+from teamrl.core.chain import EPSILON, Chain
+from teamrl.core.linalg.sparse import host, tensor
 from teamrl.solvers.base import Start
+from teamrl.solvers.objective import Goal
 from teamrl.solvers.pmm.barrier import Barrier, Unknowns
 from teamrl.solvers.pmm.factor import Factor
 from teamrl.solvers.pmm.lengths import Lengths
 from teamrl.solvers.pmm.point import Point, Step, bending_weights, distance, first_slack
 from teamrl.solvers.pmm.system import BorderedSystem
-from teamrl.sparse import host, tensor
+from teamrl.solvers.team_problem import Problem, Tangent
 
 SPREADING_SWEEPS = 10  # of the uniform policy, which bring the first visits to the hubs
 MARGIN_WEIGHT = 0.5  # a margin's barrier counts as this power of the pairs that an outcome has

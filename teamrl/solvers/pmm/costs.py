@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from teamrl.chain import product_work
-from teamrl.problem import Problem
+from teamrl.core.chain import product_work
+from teamrl.core.tensor_mdp import Space
 from teamrl.solvers.pmm.normal import count_terms
-from teamrl.space import Space
+from teamrl.solvers.team_problem import Problem
 
 UNIT = 1e-9  # seconds
 FIRST_STEP = 4  # later steps in the time of the first one, and of evaluating its policy

@@ -20,11 +20,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from teamrl.curvature import Curvature
-from teamrl.problem import Problem, Tangent
+from teamrl.core.curvature import Curvature
+from teamrl.core.linalg.sparse import host
 from teamrl.solvers.pmm.costs import factorises_densely, first_step_seconds
 from teamrl.solvers.pmm.normal import DenseNormal, SparseNormal
-from teamrl.sparse import host
+from teamrl.solvers.team_problem import Problem, Tangent
 
 
 class _Part(NamedTuple):

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from teamrl.certificate import Proposal, estimate, evaluate_occupancy
 from teamrl.solvers.base import Stalled, Start, State
+from teamrl.solvers.certificate import Proposal, estimate, evaluate_occupancy
 from teamrl.solvers.pmm.point import Equations, Point, Step, Vector
 from teamrl.solvers.pmm.progress import Progress
 

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from teamrl.pairs import Pairs
+from teamrl.core.state_actions import Pairs
 
 
 class LocalInverse:

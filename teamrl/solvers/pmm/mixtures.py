@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from teamrl.goal import Goal
+from teamrl.solvers.objective import Goal
 from teamrl.welfare import Gini, MaxMin
 
 LEAST_RANK_WEIGHT = 1e-10  # of Gini's first weight. The ranks below it share their mean weight.

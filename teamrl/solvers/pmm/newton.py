@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.chain import Chain
-from teamrl.curvature import Curvature
-from teamrl.problem import Problem, Tangent
+from teamrl.core.chain import Chain
+from teamrl.core.curvature import Curvature
+from teamrl.core.linalg.sparse import csr, host, tensor
 from teamrl.solvers.pmm.factor import Factor
 from teamrl.solvers.pmm.local import LocalInverse
-from teamrl.sparse import csr, host, tensor
+from teamrl.solvers.team_problem import Problem, Tangent
 
 STEPS = 200  # the most that one solve takes
 INNER = 0.02  # the relative residual of the preconditioner's solves with the chain

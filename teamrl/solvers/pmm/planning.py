@@ -4,9 +4,9 @@ import math
 
 import torch
 
-from teamrl.certificate import GAP_FLOOR, Proposal, evaluate
-from teamrl.chain import EXACT, Chain
+from teamrl.core.chain import EXACT, Chain
 from teamrl.solvers.base import Stalled, Start, State
+from teamrl.solvers.certificate import GAP_FLOOR, Proposal, evaluate
 
 PATIENCE = 40  # on a long corridor a reward's news travels one state an iteration
 

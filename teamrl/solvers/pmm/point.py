@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from torch import Tensor
 
-from teamrl.certificate import GAP_FLOOR
-from teamrl.goal import Goal, Prices
-from teamrl.problem import Problem
 from teamrl.solvers.base import Stalled, Start
+from teamrl.solvers.certificate import GAP_FLOOR
+from teamrl.solvers.objective import Goal, Prices
+from teamrl.solvers.team_problem import Problem
 
 # A tensor or a NumPy array, whichever the equations work in. Others use only + − * on it.
 Vector = Any

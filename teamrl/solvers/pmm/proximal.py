@@ -10,13 +10,13 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from teamrl.certificate import GAP_FLOOR, Outcome, Proposal, evaluate
-from teamrl.chain import EXACT, Chain
-from teamrl.goal import Prices
-from teamrl.problem import Tangent
+from teamrl.core.chain import EXACT, Chain
 from teamrl.solvers.base import Stalled, Start, State, part, tagged
+from teamrl.solvers.certificate import GAP_FLOOR, Outcome, Proposal, evaluate
+from teamrl.solvers.objective import Prices
 from teamrl.solvers.pmm.balance import Balance, Step
 from teamrl.solvers.pmm.progress import Progress
+from teamrl.solvers.team_problem import Tangent
 
 CURVED = 0.02  # a step that changes the gradient by this share calls for Newton steps
 FIRST = 3.0  # the first step moves this much probability for a typical advantage

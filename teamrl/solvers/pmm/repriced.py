@@ -12,10 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.chain import EPSILON, Chain
-from teamrl.goal import Goal, Prices
-from teamrl.problem import Problem
+from teamrl.core.chain import EPSILON, Chain
 from teamrl.solvers.base import Stalled, Start
+from teamrl.solvers.objective import Goal, Prices
 from teamrl.solvers.pmm.newton import Newton, System
 from teamrl.solvers.pmm.point import (
     LARGEST_PRICE,
@@ -25,6 +24,7 @@ from teamrl.solvers.pmm.point import (
     distance,
     first_slack,
 )
+from teamrl.solvers.team_problem import Problem
 
 # The relative errors allowed in the two solves. The second takes up what the first leaves.
 LOOSE, TIGHT = 0.25, 0.15

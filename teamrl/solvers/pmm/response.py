@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.space import Space
+from teamrl.core.tensor_mdp import Space
 
 
 class Response:

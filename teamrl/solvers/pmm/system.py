@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from teamrl.chain import EPSILON
-from teamrl.curvature import Curvature
-from teamrl.problem import Problem, Tangent
+from teamrl.core.chain import EPSILON
+from teamrl.core.curvature import Curvature
+from teamrl.core.linalg.sparse import host, tensor
 from teamrl.solvers.pmm.barrier import Relation
 from teamrl.solvers.pmm.factor import Factor
 from teamrl.solvers.pmm.point import Point
-from teamrl.sparse import host, tensor
+from teamrl.solvers.team_problem import Problem, Tangent
 
 REFINEMENTS = 4  # the most for one direction; each gains as many digits as the factor has left
 CONJUGATE_STEPS = 30  # the most for one direction, where the Hessian's model is not exact

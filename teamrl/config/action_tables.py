@@ -1,0 +1,89 @@
+"""Tables with one number for each state and action: costs, target occupancies and policies."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from teamrl.core.errors import Notice
+from teamrl.core.model import TeamMDP
+from teamrl.envs.building import lists
+from teamrl.envs.text import delimited
+from teamrl.envs.text.cells import Columns, read_columns
+from teamrl.envs.text.decoding import TextFile
+
+_TITLES = {
+    "cost": "cost costs value",
+    "occupancy": "occupancy target mu value",
+    "probability": "probability",
+}
+
+
+def action_labels(mdp: TeamMDP, pairs: np.ndarray) -> tuple[Sequence[Any], np.ndarray]:
+    """`mdp.action_label` of many available pairs s·A + a, as labels and an index into them."""
+    states, actions = np.divmod(pairs, mdp.n_actions)
+    if not mdp.actions_are_links:
+        return mdp.action_names, actions
+    starts, ends = mdp.transitions.indptr, mdp.transitions.indices
+    first, last = ends[starts[pairs]], ends[starts[pairs + 1] - 1]
+    heads = np.where(first != states, first, last)  # a link's label depends only on its head
+    _, examples, index = np.unique(heads, return_index=True, return_inverse=True)
+    return [mdp.action_label(states[k], actions[k]) for k in examples.tolist()], index
+
+
+def read(path: Path, role: str, mdp: TeamMDP) -> np.ndarray:
+    """An (S, A) array of the column `role`, with 0 for pairs that the file leaves out.
+
+    A cost may be given by state alone or by action alone.
+    """
+    file = TextFile(path)
+    roles = {"state": lists.STATE, "action": "action idaction actionid a", role: _TITLES[role]}
+    least = 2 if role == "cost" else 3
+    table = delimited.find_header(file, roles, lambda found: role in found and len(found) >= least)
+    if table is None:
+        raise file.error(f"expected a header with the columns state, action and {role}.")
+    unused = [title for k, title in enumerate(table.header) if k not in table.columns.values()]
+    if len(table.columns) < 3 and any(unused):  # perhaps the missing column, under another title
+        raise file.error(
+            f"the column {next(filter(None, unused))!r} is neither state, action nor {role}. "
+            "Rename or remove it."
+        )
+    table.marked_names = any(delimited.is_comment(str(name)) for name in mdp.state_names)
+    columns = read_columns(table, [["state"], ["action"]])
+    for message in file.notices:
+        warnings.warn(message, Notice, stacklevel=2)
+    return spread(file, columns, role, mdp)
+
+
+def spread(file: TextFile, columns: Columns, role: str, mdp: TeamMDP) -> np.ndarray:
+    """A file's rows as an (S, A) array."""
+    values, lines = columns.values[role], columns.lines
+    if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        raise file.error(f"the {role} is missing or not finite.", lines[bad[0]])
+    if role != "cost" and values.min() < 0:
+        raise file.error(f"the {role} is negative.", lines[values.argmin()])
+    pairs = np.flatnonzero(mdp.available)
+    labels, index = action_labels(mdp, pairs)
+    # One key for each row of the file and for each pair of the model, from the columns it has.
+    given, keys = np.zeros(len(values), np.int64), np.zeros(len(pairs), np.int64)
+    if "state" in columns.values:
+        given += lists.locate(file, columns, "state", mdp.state_names) * len(labels)
+        keys += pairs // mdp.n_actions * len(labels)
+    if "action" in columns.values:
+        given += lists.locate(file, columns, "action", labels)
+        keys += index
+    order = np.argsort(given, kind="stable")
+    if (twice := np.flatnonzero(np.diff(given[order]) == 0)).size:
+        one, two = lines[order[twice[0] : twice[0] + 2]]
+        raise file.error(f"this repeats line {one}.", two)
+    rows = order[np.searchsorted(given[order], keys).clip(max=len(given) - 1)]
+    listed = given[rows] == keys
+    stray = values != 0
+    stray[rows[listed]] = False
+    if stray.any() and (role != "cost" or mdp.actions_are_links):
+        raise file.error("this action is not available in this state.", lines[stray.argmax()])
+    table = np.zeros(mdp.rewards.shape)
+    table.flat[pairs[listed]] = values[rows[listed]]
+    return table

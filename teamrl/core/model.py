@@ -1,0 +1,343 @@
+"""The team MDP. Input is checked here, once; everything further in trusts it."""
+
+import copy
+import numbers
+import operator
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
+
+from teamrl.core import arrays
+from teamrl.core.errors import InputError, Notice
+from teamrl.core.linalg.sparse import to_torch
+
+FLOAT_ROUNDING = 1e-5  # a row this close to 1 was summed in float32: renormalise in silence
+TYPED_ROUNDING = 0.0101  # 0.33, 0.33, 0.33 and the like: renormalise, with a notice
+
+
+def check_discount(discount: Any) -> float:
+    """`discount` as a float in [0, 1)."""
+    discount = discount.item() if hasattr(discount, "item") else discount
+    if isinstance(discount, bool) or not isinstance(discount, numbers.Real):
+        raise InputError(f"The discount must be a number in [0, 1), such as 0.9, not {discount!r}.")
+    if not 0 <= float(discount) < 1:
+        raise InputError(
+            f"The discount must be in [0, 1), but is {discount}. Use 0.9 for a horizon of about "
+            "10 steps, or 0.999 to come near an undiscounted problem."
+        )
+    return float(discount)
+
+
+class TeamMDP:
+    """A discounted MDP with S states and A actions, whose states are split into teams.
+
+    The arguments may be NumPy, SciPy sparse or torch values or nested lists; they are copied.
+    docs/models.md gives their shapes and the checks. The attributes are read-only host arrays:
+
+    - `transitions`: (S·A, S) CSR with P(·|s,a) in row s·A + a, empty where a is unavailable.
+    - `rewards`, `available`: (S, A). `initial` (ξ), `terminal`: (S,).
+    - `teams`: (S,), each state's index into `team_names`, or −1 for a terminal state.
+    - `actions_are_links`: whether action k means "take the state's k-th link" (`action_label`).
+    - `positions`: (S, 2) places in a plane, for districts and the map, or None.
+    - `notices`: what was repaired or assumed in making the model.
+    """
+
+    positions: np.ndarray | None = None
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        teams: Any = None,
+        *,
+        discount: float,
+        initial: Any = None,
+        available: Any = None,
+        terminal: Any = None,
+        layout: str | None = None,
+        state_names: Sequence[Hashable] | None = None,
+        action_names: Sequence[Hashable] | None = None,
+    ) -> None:
+        self.discount = check_discount(discount)
+        self.notices: list[str] = []
+        self.actions_are_links = False
+        owned = isinstance(transitions, Owned)
+        given = transitions.matrix if owned else arrays.numbers(transitions, "transitions")
+        layout = arrays.layout_of(given.shape, layout, arrays.is_matrix_list(transitions))
+        matrix = arrays.pair_rows(given, layout, "transitions", copy=not owned)
+        self.n_states: int = matrix.shape[1]
+        self.n_actions: int = matrix.shape[0] // self.n_states
+        self.state_names = _names(state_names, "state_names", self.n_states)
+        self.action_names = _names(action_names, "action_names", self.n_actions)
+
+        self.terminal = self._terminal(terminal)
+        allowed = self._mask(available) & ~self.terminal[:, None]
+        matrix = self._probabilities(_keep_rows(matrix, allowed))
+        self.rewards = self._rewards(rewards, matrix, given.shape, layout)
+        self.available = (np.diff(matrix.indptr) > 0).reshape(allowed.shape)
+        self.available &= self.rewards != -np.inf
+        self.rewards[~self.available] = 0
+        self.transitions = self._absorb(_keep_rows(matrix, self.available))
+        self.initial = self._initial(initial)
+        self.teams, self.team_names = self._teams(teams)
+        self.n_teams = len(self.team_names)
+        for array in (self.rewards, self.available, self.initial, self.terminal, self.teams):
+            array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return (
+            f"TeamMDP({self.n_states} states, {self.n_actions} actions, {self.n_teams} teams, "
+            f"{self.transitions.nnz} transitions, discount {self.discount})"
+        )
+
+    def notice(self, message: str) -> None:
+        """Warn now, and keep the message for the summary and the report of every run."""
+        self.notices.append(message)
+        warnings.warn(message, Notice, stacklevel=3)
+
+    def place(self, positions: Any) -> None:
+        """Give the states (S, 2) positions, east and north in one unit. They change no policy."""
+        points = arrays.finite(positions, "positions")
+        if points.shape != (self.n_states, 2):
+            raise InputError(
+                f"positions have shape {points.shape}; expected (S, 2) = {(self.n_states, 2)}."
+            )
+        points.flags.writeable = False
+        self.positions = points
+
+    def replace(
+        self, *, teams: Any = None, initial: Any = None, discount: float | None = None
+    ) -> "TeamMDP":
+        """This model with other teams, start or discount. The transitions are shared."""
+        other = copy.copy(self)
+        other.notices = list(self.notices)
+        if discount is not None:
+            other.discount = check_discount(discount)
+        if initial is not None:
+            other.initial = other._initial(initial)
+        if teams is not None:
+            other.teams, other.team_names = other._teams(teams)
+            other.n_teams = len(other.team_names)
+        other.initial.flags.writeable = other.teams.flags.writeable = False
+        return other
+
+    def action_label(self, state: int, action: int) -> Any:
+        """What to call an action in one state (both indices): its name, or where its link leads."""
+        if not (self.actions_are_links and self.available[state, action]):
+            return self.action_names[action]
+        row = int(state) * self.n_actions + int(action)
+        first, last = self.transitions.indptr[row : row + 2]
+        ends = self.transitions.indices[first:last].tolist()
+        return f"to {self.state_names[next((end for end in ends if end != state), state)]}"
+
+    def team_states(self) -> list[np.ndarray]:
+        """Each team's state indices, ascending, in the order of `team_names`."""
+        order = np.argsort(self.teams, kind="stable")
+        return np.split(order, np.searchsorted(self.teams[order], np.arange(self.n_teams)))[1:]
+
+    def flow_blocks(self) -> list[Tensor]:
+        """The CSR tensors A_i with Σ A_i μ_i = ξ, for μ_i = μ[team_states()[i]].flatten().
+
+        Terminal states, if there are any, make one more block after the teams'.
+        """
+        pairs = np.flatnonzero(self.available)
+        leaving = (np.ones(len(pairs)), (pairs, pairs // self.n_actions))
+        flow = sp.csr_array(leaving, self.transitions.shape) - self.discount * self.transitions
+        groups = self.team_states() + [np.flatnonzero(self.terminal)] * bool(self.terminal.any())
+        actions = np.arange(self.n_actions)
+        return [to_torch(flow[(s[:, None] * self.n_actions + actions).ravel()].T) for s in groups]
+
+    def _pair(self, row: int) -> str:
+        state, action = divmod(int(row), self.n_actions)
+        return f"state {self.state_names[state]!r}, action {self.action_names[action]!r}"
+
+    def _terminal(self, terminal: Any) -> np.ndarray:
+        mask = np.zeros(self.n_states, bool)
+        if terminal is None:
+            return mask
+        marks = arrays.dense(list(terminal) if isinstance(terminal, set) else terminal, "terminal")
+        if marks.shape == mask.shape and np.isin(marks, (0, 1)).all():
+            mask = marks == 1
+        else:
+            outside = marks[(marks < 0) | (marks >= self.n_states) | (marks != np.floor(marks))]
+            if marks.ndim > 1 or outside.size or len(np.unique(marks)) < marks.size:
+                raise InputError(
+                    f"terminal must be a mask of {self.n_states} states or distinct indices below "
+                    f"{self.n_states}, but "
+                    + (f"holds {outside[0]:g}." if outside.size else f"has shape {marks.shape}.")
+                )
+            mask[marks.astype(int)] = True
+        if mask.all():
+            raise InputError("Every state is terminal, so there is nothing to decide.")
+        return mask
+
+    def _mask(self, available: Any) -> np.ndarray:
+        shape = (self.n_states, self.n_actions)
+        if available is None:
+            return np.ones(shape, bool)
+        mask = arrays.dense(available, "available")
+        if mask.shape != shape:
+            raise InputError(f"available has shape {mask.shape}; expected (S, A) = {shape}.")
+        if (odd := np.flatnonzero((mask != 0) & (mask != 1))).size:
+            raise InputError(
+                f"available must be true or false, but is {mask.flat[odd[0]]} at "
+                f"{self._pair(odd[0])}."
+            )
+        return mask == 1
+
+    def _probabilities(self, matrix: sp.csr_array) -> sp.csr_array:
+        if matrix.nnz and not (matrix.data.min() >= 0 and matrix.data.max() < np.inf):
+            entry = np.flatnonzero(~np.isfinite(matrix.data) | (matrix.data < 0))[0]
+            row = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+            raise InputError(
+                f"The probability from {self._pair(row)} to state "
+                f"{self.state_names[matrix.indices[entry]]!r} is {matrix.data[entry]}; "
+                "it must be between 0 and 1."
+            )
+        matrix.eliminate_zeros()
+        totals = matrix @ np.ones(self.n_states)
+        off = np.where(totals > 0, np.abs(totals - 1), 0)
+        if (wrong := np.flatnonzero(off > TYPED_ROUNDING)).size:
+            raise InputError(
+                f"The probabilities of {self._pair(wrong[0])} sum to {totals[wrong[0]]:.6g}, not 1"
+                + (f" ({wrong.size - 1} more rows are off)." if wrong.size > 1 else ".")
+            )
+        worst = int(off.argmax())
+        if off[worst] > FLOAT_ROUNDING:
+            self.notice(
+                f"Renormalised {(off > FLOAT_ROUNDING).sum()} row(s) of probabilities that nearly "
+                f"sum to 1; the furthest, {self._pair(worst)}, sums to {totals[worst]:.6g}."
+            )
+        # Rows already right to rounding are left alone, so that a saved model loads bit for bit.
+        lengths = np.diff(matrix.indptr)
+        if (inexact := off > np.maximum(1e-14, lengths * np.finfo(float).eps)).any():
+            matrix.data /= np.repeat(np.where(inexact, totals, 1), lengths)
+        return matrix
+
+    def _rewards(
+        self, rewards: Any, matrix: sp.csr_array, shape: tuple[int, ...], layout: str
+    ) -> np.ndarray:
+        table = (self.n_states, self.n_actions)
+        given = arrays.numbers(rewards, "rewards")
+        if given.shape in (table, table[:1], (self.n_states, 1)):
+            column = arrays.dense(given, "rewards").reshape(self.n_states, -1)
+            expected = np.broadcast_to(column, table).copy()
+        elif given.shape == shape:
+            rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+            earned = arrays.pair_rows(given, layout, "rewards")[rows, matrix.indices]
+            weighted = matrix.data * earned if matrix.nnz else matrix.data
+            expected = np.bincount(rows, weighted, matrix.shape[0]).reshape(table).astype(float)
+        else:
+            raise InputError(
+                f"rewards have shape {given.shape}; expected (S, A) = {table}, (S,) = {table[:1]} "
+                f"or the shape of the transitions, {shape}."
+            )
+        used = (np.diff(matrix.indptr) > 0).reshape(table)
+        if (bad := np.flatnonzero(used & ~(expected < np.inf))).size:
+            raise InputError(
+                f"The reward of {self._pair(bad[0])} is {expected.flat[bad[0]]}; it must be "
+                "finite, or -inf to make the action unavailable."
+            )
+        return expected
+
+    def _absorb(self, matrix: sp.csr_array) -> sp.csr_array:
+        """Give each terminal state its one action, which stays."""
+        if (stuck := np.flatnonzero(~self.available.any(1) & ~self.terminal)).size:
+            raise InputError(
+                f"State {self.state_names[stuck[0]]!r} has no available action: each of its rows "
+                "is zero, masked or has reward -inf. Give it one, or mark it as terminal."
+            )
+        if not (sinks := np.flatnonzero(self.terminal)).size:
+            return matrix
+        self.available[sinks, 0] = True
+        loops = sp.csr_array((np.ones(len(sinks)), (sinks * self.n_actions, sinks)), matrix.shape)
+        return arrays.pair_rows(matrix + loops, "state-first", "transitions", copy=False)
+
+    def _initial(self, initial: Any) -> np.ndarray:
+        if initial is None:
+            return ~self.terminal / (~self.terminal).sum()
+        start = arrays.dense(initial, "initial")
+        if start.shape != (self.n_states,):
+            raise InputError(
+                f"initial has shape {start.shape}; expected one probability for each of the "
+                f"{self.n_states} states."
+            )
+        if (bad := np.flatnonzero(~np.isfinite(start) | (start < 0))).size:
+            raise InputError(
+                f"The initial probability of state {self.state_names[bad[0]]!r} is "
+                f"{start[bad[0]]}; it must be between 0 and 1."
+            )
+        total = start.sum()
+        if abs(total - 1) > TYPED_ROUNDING:
+            raise InputError(f"The initial probabilities sum to {total:.6g}, not 1.")
+        if abs(total - 1) > FLOAT_ROUNDING:
+            self.notice(f"Renormalised the initial probabilities, which sum to {total:.6g}.")
+        return start / total if abs(total - 1) > 1e-14 else start
+
+    def _teams(self, teams: Any) -> tuple[np.ndarray, list[Any]]:
+        index, live = np.full(self.n_states, -1), ~self.terminal
+        if teams is None:
+            index[live] = 0
+            return index, [0]
+        if isinstance(teams, np.ndarray) and teams.dtype.kind in "iu" and teams.shape == live.shape:
+            numbered, index[live] = np.unique(teams[live], return_inverse=True)
+            return index, numbered.tolist()
+        given = arrays.labels(teams, "teams", self.n_states)
+        for state in np.flatnonzero(live).tolist():
+            label = given[state]
+            if label is None or label != label or label == "" or not isinstance(label, Hashable):
+                raise InputError(
+                    f"State {self.state_names[state]!r} has no team (its label is {label!r})."
+                )
+        used = [given[state] for state in np.flatnonzero(live).tolist()]
+        names = sorted(set(used), key=_label_order)
+        _distinct(names, "teams")
+        position = {name: i for i, name in enumerate(names)}
+        index[live] = [position[label] for label in used]
+        return index, names
+
+
+class Owned:
+    """An (S·A, S) float64 CSR matrix that the model may keep and change, which saves a copy."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.matrix = matrix
+
+
+def _label_order(label: Any) -> tuple[bool, Any]:
+    return (False, label) if isinstance(label, numbers.Real) else (True, str(label))
+
+
+def _distinct(names: Sequence[Any], what: str) -> None:
+    """Names are written to files as text, so they must differ as text."""
+    if all(type(name) is int for name in names) and all(map(operator.lt, names, names[1:])):
+        return  # millions of numbered states need no set of strings
+    seen: set[str] = set()
+    for name in map(str, names):
+        if name in seen:
+            raise InputError(f"{what} holds the name {name!r} for two different things.")
+        seen.add(name)
+
+
+def _names(names: Any, what: str, count: int) -> Sequence[Any]:
+    if names is None or (isinstance(names, range) and len(names) == count):
+        return range(count) if names is None else names
+    if isinstance(names, range):
+        raise InputError(f"{what} has {len(names)} entries, but {count} are needed.")
+    listed = arrays.labels(names, what, count)
+    _distinct(listed, what)
+    return listed
+
+
+def _keep_rows(matrix: sp.csr_array, keep: np.ndarray) -> sp.csr_array:
+    """`matrix` with the rows outside the (S, A) mask `keep` emptied."""
+    lengths = np.diff(matrix.indptr)
+    if not lengths[~keep.ravel()].any():
+        return matrix
+    entries = np.repeat(keep.ravel(), lengths)
+    starts = np.concatenate([[0], np.cumsum(lengths * keep.ravel())]).astype(matrix.indptr.dtype)
+    return sp.csr_array((matrix.data[entries], matrix.indices[entries], starts), matrix.shape)

@@ -1,0 +1,189 @@
+"""The versioned .npz model: plain arrays and a JSON header, so that loading runs no code."""
+
+import json
+import math
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from teamrl.core.errors import InputError
+from teamrl.core.model import Owned, TeamMDP
+from teamrl.core.ranks import ranks_of
+from teamrl.envs import limits
+
+FORMAT_VERSION = 1
+_KINDS = {  # the NumPy kind of each array
+    "header": "u",
+    "probabilities": "f",
+    "next_states": "i",
+    "row_starts": "i",
+    "rewards": "f",
+    "initial": "f",
+    "terminal": "b",
+    "teams": "i",
+    "positions": "f",  # optional, and ignored by readers that do not know it
+}
+_NAMES = ("state_names", "action_names", "team_names")
+DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError),
+    *(ValueError, TypeError, LookupError, OverflowError, SyntaxError, TokenError),
+)
+
+
+def _plain(name: Any) -> Any:
+    """A name as JSON. Numbers, text and tuples of them keep their types; the rest become text."""
+    name = name.item() if isinstance(name, np.generic) else name
+    if type(name) is tuple:
+        return [_plain(part) for part in name]
+    return name if name is None or type(name) in (bool, int, float, str) else str(name)
+
+
+def _hashable(name: Any) -> Any:
+    return tuple(map(_hashable, name)) if isinstance(name, list) else name
+
+
+def _encode(names: Sequence[Any]) -> Any:
+    if isinstance(names, range):
+        return {"range": [names.start, names.stop, names.step]}
+    return [_plain(name) for name in names]
+
+
+def _decode(names: Any) -> Sequence[Any]:
+    return range(*names["range"]) if isinstance(names, dict) else list(map(_hashable, names))
+
+
+def describe(model: Any) -> dict[str, Any]:
+    """What a header says of a model, or of its outline."""
+    plain = {key: getattr(model, key) for key in ("discount", "actions_are_links", "notices")}
+    return plain | {key: _encode(getattr(model, key)) for key in _NAMES}
+
+
+def read_names(header: dict[str, Any]) -> list[Sequence[Any]]:
+    """Of the states, the actions and the teams."""
+    return [_decode(header[key]) for key in _NAMES]
+
+
+def check_version(header: dict[str, Any], version: int) -> None:
+    if header["format_version"] != version:
+        raise InputError(
+            f"its format version is {header['format_version']!r}, and this teamrl reads version "
+            f"{version}. Upgrade teamrl."
+        )
+
+
+@contextmanager
+def replacing(target: Path) -> Iterator[IO[bytes]]:
+    """A file that appears whole or not at all."""
+    draft = target.parent / f".{target.name}.{uuid.uuid4().hex[:8]}.tmp"
+    try:
+        with draft.open("xb") as file:
+            try:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+                file.close()
+                draft.replace(target)
+            finally:
+                draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
+
+
+def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
+    """Write `mdp` as an .npz that `load` gives back bit for bit. The file appears whole or not."""
+    if ranks_of(mdp).count > 1:
+        raise InputError("This is one rank's share of a model. Save it with envs.save_shards.")
+    header = {"format": "teamrl-model", "format_version": FORMAT_VERSION} | describe(mdp)
+    optional: dict[str, Any] = {} if mdp.positions is None else {"positions": mdp.positions}
+    with replacing(Path(path)) as file:
+        np.savez(
+            file,
+            header=np.frombuffer(json.dumps(header).encode(), np.uint8),
+            probabilities=mdp.transitions.data,
+            next_states=mdp.transitions.indices,
+            row_starts=mdp.transitions.indptr,
+            rewards=mdp.rewards,
+            initial=mdp.initial,
+            terminal=mdp.terminal,
+            teams=mdp.teams,
+            **optional,
+        )
+
+
+def read_archive(path: Path) -> TeamMDP:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _model(archive)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except DAMAGE as error:
+        raise InputError(f"{path} is a damaged model file: {error!r}.") from None
+
+
+def read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """One member, once its header is known to ask for no more memory than the member fills."""
+    member = archive.getinfo(f"{name}.npy")
+    with archive.open(member) as file:
+        if np.lib.format.read_magic(file) != (1, 0):
+            raise ValueError(f"{name} has an unknown array format")
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        stated = math.prod(shape) * dtype.itemsize
+        if dtype.kind != _KINDS.get(name, "i") or stated != member.file_size - file.tell():
+            raise ValueError(f"{name} has the wrong type or size")
+        file.seek(0)
+        return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _model(archive: zipfile.ZipFile) -> TeamMDP:
+    members = archive.namelist()
+    if "header.npy" not in members:
+        sheet = any(name.startswith("xl/") or name == "content.xml" for name in members)
+        raise InputError(
+            "this is a spreadsheet workbook. Save the sheet as CSV."
+            if sheet
+            else "this archive is not a model written by teamrl.envs.save. Unpack it, or pass its "
+            "arrays to teamrl.TeamMDP."
+        )
+    unpacked = sum(member.file_size for member in archive.infolist())
+    if unpacked > limits.ARCHIVE_BYTES:
+        raise InputError(
+            f"it unpacks to {limits.size(unpacked)}, over the limit of "
+            f"{limits.size(limits.ARCHIVE_BYTES)}."
+        )
+    limits.check_memory(unpacked + 20 * archive.getinfo("header.npy").file_size, "unpacking it")
+    header = json.loads(read_array(archive, "header").tobytes())
+    check_version(header, FORMAT_VERSION)
+    parts = {
+        name: read_array(archive, name) for name in _KINDS if name not in ("header", "positions")
+    }
+    states, actions = parts["rewards"].shape
+    limits.check_model(states, actions, len(parts["probabilities"]))
+    entries = (np.asarray(parts["probabilities"], float), parts["next_states"], parts["row_starts"])
+    state_names, action_names, team_names = read_names(header)
+    mdp = TeamMDP(
+        Owned(sp.csr_array(entries, shape=(states * actions, states))),
+        parts["rewards"],
+        parts["teams"],
+        discount=header["discount"],
+        initial=parts["initial"],
+        terminal=parts["terminal"],
+        state_names=state_names,
+        action_names=action_names,
+    )
+    if len(team_names) != mdp.n_teams or len(set(team_names)) != mdp.n_teams:
+        raise ValueError("the team names do not fit the teams")
+    mdp.team_names = list(team_names)
+    mdp.actions_are_links = bool(header["actions_are_links"])
+    if "positions.npy" in members:
+        mdp.place(read_array(archive, "positions"))
+    mdp.notices[:0] = map(str, header["notices"])
+    return mdp

@@ -1,0 +1,101 @@
+"""Any team MDP as a Gymnasium environment, and the entry to its PettingZoo form."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+
+from teamrl.core.errors import InputError, unknown
+from teamrl.core.model import TeamMDP
+from teamrl.envs.simulators.frames import StateMap
+
+ENV_ID = "teamrl/Team-v0"
+
+
+class TeamEnv(gymnasium.Env[int, int]):
+    """Observations and actions are indices into the model, and a step's reward is r(s, a).
+
+    `info` holds the new state's `action_mask` and `team` (an index, −1 if terminal), and after a
+    step `team_rewards`, which gives the reward to the team of the state that was left. An
+    unavailable action is replaced by the state's first available one, so that it is never a free
+    way to wait; `info["action"]` is the action taken. Nothing is discounted or truncated.
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(self, mdp: TeamMDP | None = None, render_mode: str | None = None) -> None:
+        if not isinstance(mdp, TeamMDP):
+            raise InputError(f"{ENV_ID} needs mdp=, a TeamMDP, not {mdp!r:.60}.")
+        if render_mode not in (None, "rgb_array"):
+            raise unknown("render_mode", render_mode, ["rgb_array"])
+        self.mdp, self.render_mode = mdp, render_mode
+        self.observation_space: Any = spaces.Discrete(mdp.n_states)
+        self.action_space: Any = spaces.Discrete(mdp.n_actions)
+        self.state: int | None = None
+        self._starts = np.cumsum(mdp.initial)
+        self._map = StateMap(mdp) if render_mode else None
+
+    def _draw(self, cumulative: np.ndarray) -> int:
+        return int(cumulative.searchsorted(self.np_random.random() * cumulative[-1], side="right"))
+
+    def _current(self) -> int:
+        if self.state is None:
+            raise gymnasium.error.ResetNeeded("Call reset() first.")
+        return self.state
+
+    def action_masks(self) -> np.ndarray:
+        """1 for each action that is available now. Maskable agents ask for it by this name."""
+        return self.mdp.available[self._current()].astype(np.int8)
+
+    def _info(self) -> dict[str, Any]:
+        return {"action_mask": self.action_masks(), "team": int(self.mdp.teams[self._current()])}
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        """Start in a state drawn from ξ, or in the one with the index `options["state"]`."""
+        super().reset(seed=seed)
+        start = (options or {}).get("state")
+        if start is not None and start not in self.observation_space:
+            raise InputError(f"The state must be an index below {self.mdp.n_states}: {start!r}.")
+        self.state = self._draw(self._starts) if start is None else int(start)
+        return self.state, self._info()
+
+    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        mdp, state = self.mdp, self._current()
+        index = action.item() if hasattr(action, "item") and np.prod(action.shape) == 1 else action
+        if not (isinstance(index, int) and 0 <= index < mdp.n_actions):
+            raise InputError(f"The action must be an index below {mdp.n_actions}: {action!r}.")
+        taken = int(index if mdp.available[state, int(index)] else mdp.available[state].argmax())
+        row = state * mdp.n_actions + taken
+        first, last = mdp.transitions.indptr[row : row + 2]
+        entry = first + self._draw(mdp.transitions.data[first:last].cumsum())
+        self.state = int(mdp.transitions.indices[entry])
+        reward = float(mdp.rewards[state, taken])
+        shares = np.where(np.arange(mdp.n_teams) == mdp.teams[state], reward, 0.0)
+        info = self._info() | {"team_rewards": shares, "action": taken}
+        return self.state, reward, bool(mdp.terminal[self.state]), False, info
+
+    def render(self) -> Any:
+        """The states, coloured by team, with the current one ringed: (height, width, 3) uint8."""
+        return self._map.frame(self._current()) if self._map else None
+
+
+def aec_env(mdp: TeamMDP, *, max_steps: int | None = None, render_mode: str | None = None) -> Any:
+    """`mdp` as a PettingZoo AEC environment, in which the team that owns the state has the turn.
+
+    The agents are the teams' names as text. An episode is truncated after `max_steps`, by default
+    as many as bring the discount down to 1e-6.
+    """
+    try:
+        from teamrl.envs.simulators.turns import TeamAEC
+    except ModuleNotFoundError as error:
+        if not str(error.name).startswith("pettingzoo"):
+            raise
+        raise ImportError("aec_env needs PettingZoo: pip install 'teamrl[pettingzoo]'") from error
+    return TeamAEC(TeamEnv(mdp, render_mode), max_steps)
+
+
+if ENV_ID not in gymnasium.registry:
+    gymnasium.register(ENV_ID, entry_point="teamrl.envs.simulators:TeamEnv")

@@ -1,0 +1,1 @@
+"""What a run shows: its picture, the price of fairness, and the frontier over beta."""

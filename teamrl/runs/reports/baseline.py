@@ -1,0 +1,70 @@
+"""What the teams would get if only the total reward counted: the price of fairness."""
+
+import gc
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from teamrl.core.model import TeamMDP
+from teamrl.core.ranks import ranks_of
+from teamrl.core.status import Status
+from teamrl.solvers.policies import evaluate
+from teamrl.solvers.result import Result
+from teamrl.solvers.solve import solve
+from teamrl.welfare import Utilitarian
+
+_LEAST_SECONDS = 5.0
+_LARGE = 10**6
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The plain optimum's team utilities and total reward, and the trained policy's total."""
+
+    team_utilities: np.ndarray
+    total: float
+    trained_total: float
+    certified: bool
+
+    def __str__(self) -> str:
+        best = "the most possible" if self.certified else "the most found, not certified"
+        lost = self.total - self.trained_total
+        share = f"{lost / abs(self.total):.1%}" if self.total else f"{lost:.3g}"
+        return (
+            f"Price of fairness: {share} of the total reward "
+            f"({_figure(self.trained_total)}, against {_figure(self.total)}, {best})"
+        )
+
+
+def _figure(value: float) -> str:
+    """Four digits or more, with no exponent at the sizes that people write out."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Baseline:
+    """Solved as one team, whatever their number, and given about as long as the run took."""
+    ranks = ranks_of(mdp)
+    # The run's own matrices may still be held by reference cycles, and must not add to these.
+    gc.collect()
+    ranks.tidy()
+    # A team cannot span ranks, so there the teams stay, and are summed.
+    together = mdp if ranks.count > 1 else mdp.replace(teams=np.zeros(mdp.n_states, np.int64))
+    seconds = max(*ranks.everyone(result.seconds), _LEAST_SECONDS)
+    large = sum(ranks.everyone(mdp.transitions.nnz)) >= _LARGE
+    plain = solve(
+        together,
+        welfare=Utilitarian(),
+        tol=1e-4 if large else 1e-6,  # enough for the digits shown
+        warm_start=result.policy,
+        time_limit=seconds,
+        device=device,
+    )
+    if plain.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    trained = sum(ranks.everyone(float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards))))
+    # Where fairness is free, another policy with the same total would only suggest a conflict.
+    free = trained >= plain.value - 1e-6 * abs(plain.value)
+    utilities = (result if free else evaluate(mdp, plain.policy, utility)).team_utilities
+    certified = plain.status == Status.OPTIMAL
+    return Baseline(utilities.cpu().numpy(), max(plain.value, trained), trained, certified)

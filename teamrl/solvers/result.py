@@ -1,0 +1,121 @@
+"""What `solve` returns, and what it reports on the way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from teamrl.core.status import Status
+
+
+@dataclass(frozen=True)
+class Record:
+    """The best bounds after one check of the certificate: a row of `Result.history`.
+
+    `stage` is "solve", "level 2" and so on for `Leximin`, or "feasibility" or "positivity" while
+    the run looks for a first policy that meets the constraints or suits the welfare.
+    """
+
+    iteration: int
+    seconds: float
+    value: float
+    upper_bound: float
+    gap: float
+    stage: str
+
+
+@dataclass(frozen=True)
+class Level:
+    """One level of `Leximin`.
+
+    No policy that meets `floors` (by team name) gives more than `upper_bound` to the worst-off of
+    the other teams; the returned policy gives it `value`. `teams` are those the level fixes.
+    """
+
+    teams: list[Any]
+    floors: dict[Any, float]
+    value: float
+    upper_bound: float
+    gap: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A policy's (S, A) occupancy, and each team's utility of it."""
+
+    occupancy: Tensor
+    team_utilities: Tensor
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A policy, what it really earns, and a proven bound on what any policy can earn.
+
+    docs/python.md describes each field.
+    """
+
+    policy: Tensor
+    occupancy: Tensor
+    team_names: list[Any]
+    team_utilities: Tensor
+    team_weights: Tensor
+    value: float
+    upper_bound: float
+    gap: float
+    status: Status
+    message: str
+    solver: str
+    iterations: int
+    seconds: float
+    shadow_prices: Tensor
+    violation: float = 0.0
+    constraints: list[str] = field(default_factory=list)
+    levels: list[Level] = field(default_factory=list)
+    history: list[Record] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    ranks: int = 1
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(status='{self.status}', value={self.value:.9g}, "
+            f"upper_bound={self.upper_bound:.9g}, gap={self.gap:.2g})"
+        )
+
+    def __str__(self) -> str:
+        lines = [*self._teams(), ""]
+        if self.constraints:
+            prices = zip(self.constraints, self.shadow_prices.tolist(), strict=True)
+            rows = [(name, f"{price:.6g}") for name, price in prices]
+            lines += [*_table([("constraint", "shadow price"), *rows]), ""]
+        lines += [f"value        {self.value:#.9g}", f"upper bound  {self.upper_bound:#.9g}"]
+        lines.append(f"gap          {self.gap:.1e}")
+        if self.constraints:
+            lines.append(f"violation    {self.violation:.1e}")
+        effort = f"{self.solver}, {self.iterations} iterations, {self.seconds:.2f} s"
+        lines.append(f"status       {self.status} ({effort})")
+        if self.status != Status.OPTIMAL:
+            lines.append(self.message)
+        return "\n".join(lines + [f"Note: {notice}" for notice in self.notices])
+
+    def _teams(self, most: int = 50) -> list[str]:
+        utilities, weights = self.team_utilities.tolist(), self.team_weights.tolist()
+        level = {team: str(k) for k, entry in enumerate(self.levels, 1) for team in entry.teams}
+        shown = sorted(sorted(range(len(utilities)), key=utilities.__getitem__)[:most])
+        rows = [("team", "utility", "weight", "level")]
+        for i in shown:
+            name = self.team_names[i]
+            rows.append(
+                (str(name), f"{utilities[i]:#.9g}", f"{weights[i]:.4f}", level.get(name, ""))
+            )
+        lines = _table([row[: 4 if self.levels else 3] for row in rows])
+        hidden = len(utilities) - len(shown)
+        return lines + [f"... and {hidden} more teams, none worse off"] * (hidden > 0)
+
+
+Callback = Callable[[Record], Any]
+
+
+def _table(rows: list[Any]) -> list[str]:
+    first, *rest = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], rest)]) for row in rows]
