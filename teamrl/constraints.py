@@ -10,7 +10,22 @@ __all__ = ["Budget", "Floor"]
 
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """⟨cost, μ⟩ ≤ limit, for a cost of shape (S, A) or (S,): the expected discounted spending."""
+    """A limit on the expected discounted spending: ⟨cost, μ⟩ ≤ limit.
+
+    Args:
+        cost: (S, A) or (S,).
+        limit: the most that may be spent.
+        name: for messages and results.
+
+    Raises:
+        InputError: if a number is not finite.
+
+    Example:
+        >>> mdp = envs.karate()
+        >>> result = teamrl.solve(mdp, constraints=[Budget(np.ones(34), 5, "fuel")])
+        >>> print(result.status, result.constraints)
+        infeasible ['budget fuel (5)']
+    """
 
     cost: Any = field(repr=False)
     limit: float
@@ -23,7 +38,20 @@ class Budget:
 
 @dataclass(frozen=True)
 class Floor:
-    """The team with the label `team` has a utility of `at_least`."""
+    """A lower limit on one team's utility.
+
+    Args:
+        team: its name.
+        at_least: the utility that it must get.
+
+    Raises:
+        InputError: if `at_least` is not a finite number.
+
+    Example:
+        >>> result = teamrl.solve(envs.karate(), constraints=[Floor("Officer", 4)])
+        >>> round(result.team_utilities[1].item(), 4)
+        4.0
+    """
 
     team: Any
     at_least: float

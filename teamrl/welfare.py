@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from teamrl.core import arrays
@@ -13,13 +12,25 @@ from teamrl.core.errors import InputError
 
 __all__ = ["AlphaFair", "Gini", "Leximin", "MaxMin", "Nash", "Utilitarian", "Welfare"]
 
+MOST_ALPHA = 10_000  # beyond it the gradient is lost to rounding, and the welfare is all but MaxMin
+
 
 class Welfare:
     """To add a welfare, subclass this and write `__call__` in torch.
 
     The certificate bounds W by its tangents, W(u) ≤ W(p) + ∇W(p)·(u − p), so nothing else is
-    needed. Set `smooth` if W is twice differentiable, which makes it faster, and `positive` if it
-    is defined for positive utilities only.
+    needed. `solve` tests it on a sample, and raises `InputError` if it falls or is not concave.
+
+    Attributes:
+        smooth: set it if W is twice differentiable, which makes it faster.
+        positive: set it if W is defined for positive utilities only.
+
+    Example:
+        >>> class SoftMin(Welfare):
+        ...     smooth = True
+        ...
+        ...     def __call__(self, utilities):
+        ...         return -(-utilities).logsumexp(0)
     """
 
     smooth: ClassVar[bool] = False
@@ -29,66 +40,30 @@ class Welfare:
         """W of an (n,) float64 tensor, as a scalar."""
         raise NotImplementedError
 
-    # The solvers call these, on the host, where n numbers are cheapest. The built-in welfares
-    # replace autograd by closed forms.
-
-    def _value(self, u: np.ndarray) -> float:
-        return float(self(torch.from_numpy(u)).detach())
-
-    def _slope(self, u: np.ndarray) -> np.ndarray:
-        return torch.autograd.functional.jacobian(self, torch.from_numpy(u)).numpy().reshape(-1)
-
-    def _hessian(self, u: np.ndarray) -> np.ndarray:
-        return np.asarray(torch.autograd.functional.hessian(self, torch.from_numpy(u)))
-
-    def _facets(self, n: int) -> np.ndarray | None:
-        """Weights, one set a row, such that W(u) is the least of their products with u."""
-        return None
-
-    def _check(self, n: int, size: float) -> None:
-        """Test W on a sample of n utilities of about this size."""
-        name = f"The welfare {type(self).__name__}"
-        random = np.random.default_rng(0)
-        points = random.uniform(0.01 if self.positive else -1, 1, (12, n)) * size
-        points *= np.logspace(0, -2, 12)[:, None]
-        try:
-            values = np.array([self._value(point) for point in points])
-            slopes = np.array([self._slope(point) for point in points])
-        except Exception as error:
-            raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
-        if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
-            raise InputError(f"{name} is not finite everywhere; does it need `positive = True`?")
-        if slopes.min() < -1e-12 * np.abs(slopes).max():
-            raise InputError(f"{name} must not fall as a utility rises: slope {slopes.min():.3g}.")
-        tangents = (values - (slopes * points).sum(1))[:, None] + slopes @ points.T
-        excess = values - tangents
-        if excess.max() > 1e-9 * np.abs(tangents).max():
-            raise InputError(
-                f"{name} is not concave, or is cut off from autograd: it lies {excess.max():.3g} "
-                "above one of its tangents."
-            )
-
 
 @dataclass(frozen=True)
 class MaxMin(Welfare):
-    """The utility of the worst-off team."""
+    """The utility of the worst-off team.
+
+    Example:
+        >>> MaxMin()(torch.tensor([1.0, 4.0]))
+        tensor(1.)
+    """
 
     def __call__(self, utilities: Tensor) -> Tensor:
         return utilities.min()
 
-    def _value(self, u: np.ndarray) -> float:
-        return float(u.min())
-
-    def _facets(self, n: int) -> np.ndarray:
-        return np.eye(n)
-
-    def _check(self, n: int, size: float) -> None:
-        pass
-
 
 @dataclass(frozen=True)
 class Leximin(MaxMin):
-    """Max-min; then, holding the worst-off teams there, max-min among the rest; and so on."""
+    """Max-min; then, holding the worst-off teams there, max-min among the rest; and so on.
+
+    The result's `value` is the first level's, and its `levels` has them all.
+
+    Example:
+        >>> teamrl.solve(envs.karate(), welfare=Leximin()).levels[0].teams
+        ['Mr. Hi', 'Officer']
+    """
 
 
 @dataclass(frozen=True)
@@ -105,30 +80,40 @@ class _Weighted(Welfare):
         arrays.non_negative(weights.min(), f"Each of {what}")
         object.__setattr__(self, "weights", tuple(weights.tolist()))
 
-    def _check(self, n: int, size: float) -> None:
-        if self.weights is not None and len(self.weights) != n:
-            raise InputError(
-                f"{type(self).__name__} has {len(self.weights)} weights for {n} teams."
-            )
-
 
 @dataclass(frozen=True)
 class Utilitarian(_Weighted):
-    """Σ wᵢuᵢ, with the weights in the order of the teams; by default all are 1."""
+    """The weighted total, Σ wᵢuᵢ.
+
+    Args:
+        weights: one number ≥ 0 a team, in the order of `team_names`. By default all are 1.
+
+    Raises:
+        InputError: if a weight is negative, or all are 0.
+
+    Example:
+        >>> Utilitarian([2, 1])(torch.tensor([1.0, 4.0]))
+        tensor(6.)
+    """
 
     def __call__(self, utilities: Tensor) -> Tensor:
-        return utilities @ utilities.new_tensor(self._facets(len(utilities))[0])
-
-    def _value(self, u: np.ndarray) -> float:
-        return float(self._facets(len(u))[0] @ u)
-
-    def _facets(self, n: int) -> np.ndarray:
-        return np.ones((1, n)) if self.weights is None else np.array([self.weights])
+        return utilities @ utilities.new_tensor(self.weights or [1.0] * len(utilities))
 
 
 @dataclass(frozen=True)
 class Gini(_Weighted):
-    """Σ wᵢu₍ᵢ₎ from the worst-off team up; by default wᵢ ∝ 2⁻ⁱ, summing to 1."""
+    """Σ wᵢu₍ᵢ₎, with the utilities in order from the worst-off team up.
+
+    Args:
+        weights: one number ≥ 0 a rank. By default wᵢ ∝ 2⁻ⁱ, summing to 1.
+
+    Raises:
+        InputError: if a weight is negative or above the one before, or all are 0.
+
+    Example:
+        >>> Gini([0.75, 0.25])(torch.tensor([4.0, 0.0]))
+        tensor(1.)
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -139,34 +124,39 @@ class Gini(_Weighted):
             )
 
     def __call__(self, utilities: Tensor) -> Tensor:
-        return utilities.sort().values @ utilities.new_tensor(self._ranked(len(utilities)))
+        return utilities.sort().values @ utilities.new_tensor(rank_weights(self, len(utilities)))
 
-    def _ranked(self, n: int) -> np.ndarray:
-        halves = 0.5 ** np.arange(n)
-        return halves / halves.sum() if self.weights is None else np.array(self.weights)
 
-    def _value(self, u: np.ndarray) -> float:
-        return float(np.sort(u) @ self._ranked(len(u)))
-
-    def _slope(self, u: np.ndarray) -> np.ndarray:
-        return self._ranked(len(u))[np.argsort(np.argsort(u, kind="stable"))]
-
-    def _facets(self, n: int) -> np.ndarray | None:
-        ranked = self._ranked(n)
-        return ranked[None] if ranked[0] == ranked[-1] else None
+def rank_weights(gini: Gini, n: int) -> np.ndarray:
+    """Its weights for n teams, from the worst-off up."""
+    halves = 0.5 ** np.arange(n)
+    return halves / halves.sum() if gini.weights is None else np.array(gini.weights)
 
 
 @dataclass(frozen=True)
 class AlphaFair(Welfare):
-    """The power mean with exponent 1 − α: the mean at α = 0, Nash at 1, max-min in the limit."""
+    """The power mean with exponent 1 − α. For α > 0 every team's utility must be positive.
+
+    Args:
+        alpha: 0 gives the mean, 1 `Nash`, and the limit max-min.
+
+    Raises:
+        InputError: if `alpha` is negative or above 10,000.
+
+    Example:
+        >>> AlphaFair(2)(torch.tensor([1.0, 4.0]))
+        tensor(1.6000)
+    """
 
     alpha: float
     smooth: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "alpha", arrays.non_negative(self.alpha, "AlphaFair's alpha"))
-        if self.alpha > 1e4:
-            raise InputError(f"AlphaFair's alpha is {self.alpha:g}; above 10,000, use MaxMin.")
+        if self.alpha > MOST_ALPHA:
+            raise InputError(
+                f"AlphaFair's alpha is {self.alpha:g}; above {MOST_ALPHA:,}, use MaxMin."
+            )
 
     @property
     def positive(self) -> bool:  # type: ignore[override]
@@ -180,34 +170,14 @@ class AlphaFair(Welfare):
         power = 1 - self.alpha
         return (((power * utilities.log()).logsumexp(0) - math.log(len(utilities))) / power).exp()
 
-    def _value(self, u: np.ndarray) -> float:
-        if self.alpha == 0:
-            return float(u.mean())
-        pivot, power = (u.min() if self.alpha >= 1 else u.max()), 1 - self.alpha
-        if u.min() < 0 or pivot == 0:
-            return -math.inf if u.min() < 0 else 0.0
-        with np.errstate(divide="ignore"):
-            logs = np.log(u / pivot)
-        # In this form neither a large α overflows nor an α near 1 cancels.
-        mean = logs.mean() if power == 0 else np.log1p(np.expm1(power * logs).mean()) / power
-        return float(pivot * np.exp(mean))
-
-    def _slope(self, u: np.ndarray) -> np.ndarray:
-        return (self._value(u) / u) ** self.alpha / len(u)
-
-    def _hessian(self, u: np.ndarray) -> np.ndarray:
-        slope = self._slope(u)
-        return self.alpha * (np.outer(slope, slope) / self._value(u) - np.diag(slope / u))
-
-    def _facets(self, n: int) -> np.ndarray | None:
-        return np.full((1, n), 1 / n) if self.alpha == 0 or n == 1 else None
-
-    def _check(self, n: int, size: float) -> None:
-        pass
-
 
 class Nash(AlphaFair):
-    """The geometric mean of the utilities."""
+    """The geometric mean of the utilities, which must all be positive.
+
+    Example:
+        >>> Nash()(torch.tensor([1.0, 4.0]))
+        tensor(2.)
+    """
 
     def __init__(self) -> None:
         super().__init__(1.0)

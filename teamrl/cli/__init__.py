@@ -13,7 +13,15 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line and return its exit status."""
+    """Run the command line and return its exit status.
+
+    Args:
+        argv: the arguments after `teamrl`; by default the process's own.
+
+    Example:
+        >>> main(["train", "--env", "karate", "--out", "club"])  # doctest: +SKIP
+        0
+    """
     try:
         with console.stoppable():
             return int(commands.main(argv, "teamrl", standalone_mode=False))

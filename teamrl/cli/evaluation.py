@@ -8,7 +8,7 @@ import numpy as np
 
 from teamrl.cli.console import table
 from teamrl.config import build, code, layers
-from teamrl.config.schema import Config, Utility
+from teamrl.config.schema import Config, UtilityChoice
 from teamrl.config.words import Word
 from teamrl.core.errors import Notice
 from teamrl.core.ranks import Ranks
@@ -23,11 +23,11 @@ def assess(
 ) -> dict[str, Any]:
     if ranks.count == 1:
         policy, config = saved.open_run(path)
-        mdp, walk = policy.mdp, simulate.Walk
+        mdp, kind = policy.mdp, simulate.Rollouts
     else:
         from teamrl.runs.distributed import folder, rollouts
 
-        (mdp, policy, config), walk = folder.open_run(path), rollouts.SharedWalk
+        (mdp, policy, config), kind = folder.open_run(path), rollouts.SharedRollouts
     choices = _utilities(config, utility)
     with code.blame(choice.name for choice in choices or [] if choice.is_code):
         with ranks.agreed():
@@ -48,7 +48,7 @@ def assess(
         "monte_carlo": None,
     }
     if episodes:
-        returns = simulate.returns(mdp, policy.table, episodes, seed, walk)
+        returns = simulate.returns(mdp, policy.table, episodes, seed, kind)
         record["monte_carlo"] = {
             "episodes": episodes,
             "steps": returns.steps,
@@ -61,7 +61,7 @@ def assess(
     return record
 
 
-def _utilities(config: Config, named: str | None) -> list[Utility] | None:
+def _utilities(config: Config, named: str | None) -> list[UtilityChoice] | None:
     """The utilities to evaluate, or None if that would run code that the user did not name."""
     if named is None:
         choices, unnamed = config.utility, [entry for entry in config.utility if entry.is_code]

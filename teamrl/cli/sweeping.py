@@ -65,7 +65,7 @@ def run(config: Config, betas: list[float] | None, console: Console, overwrite: 
     return status
 
 
-def _as_text(points: list[frontier.Point]) -> str:
+def _as_text(points: list[frontier.FrontierPoint]) -> str:
     rows = [("beta", "reward", "worst team", "inequality", "gap", "status")]
     for point in points:
         rewards = (f"{point.reward:#.7g}", f"{point.worst_team_reward:#.7g}")

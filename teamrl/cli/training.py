@@ -9,11 +9,11 @@ from typing import Any
 
 from teamrl.cli.console import INTERRUPTED, Console, exit_status, unstoppable
 from teamrl.config import build, code, layers
-from teamrl.config.build import Objective
+from teamrl.config.build import ObjectiveArguments
 from teamrl.config.schema import Config
 from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
-from teamrl.core.ranks import Ranks, ranks_of
+from teamrl.core.ranks import Ranks
 from teamrl.core.status import Status
 from teamrl.runs import files, folder, records
 from teamrl.runs.folder import RunFolder
@@ -93,7 +93,7 @@ def run(
     return INTERRUPTED if stopped else exit_status(result.status)
 
 
-def _prepare(path: Path, config: Config, ranks: Ranks) -> tuple[RunFolder, Objective]:
+def _prepare(path: Path, config: Config, ranks: Ranks) -> tuple[RunFolder, ObjectiveArguments]:
     if ranks.count > 1:
         from teamrl.runs.distributed.folder import prepare
 
@@ -103,7 +103,7 @@ def _prepare(path: Path, config: Config, ranks: Ranks) -> tuple[RunFolder, Objec
     return RunFolder(path, config, mdp), objective
 
 
-def solve_with(config: Config, mdp: TeamMDP, objective: Objective, **more: Any) -> Result:
+def solve_with(config: Config, mdp: TeamMDP, objective: ObjectiveArguments, **more: Any) -> Result:
     return solve(
         mdp,
         objective.utility,
@@ -134,7 +134,11 @@ def save(run_folder: RunFolder, result: Result, console: Console, as_json: bool)
 
 
 def report(
-    run_folder: RunFolder, objective: Objective, result: Result, console: Console, quick: bool
+    run_folder: RunFolder,
+    objective: ObjectiveArguments,
+    result: Result,
+    console: Console,
+    quick: bool,
 ) -> Baseline | None:
     """Draw report.png. The result is saved by now, so no failure here fails the run."""
     config, mdp, plain = run_folder.config, run_folder.mdp, None
@@ -161,7 +165,7 @@ def title(config: Config, mdp: TeamMDP, utility: str | None = None) -> str:
     first = config.utility[0]
     beta = f" (beta {first.parameters['beta']})" if "beta" in first.parameters else ""
     utility = utility or (Path(first.name).name + beta if len(config.utility) == 1 else "per team")
-    states = sum(ranks_of(mdp).everyone(int((~mdp.terminal).sum())))
+    states = sum(mdp.ranks.everyone(int((~mdp.terminal).sum())))
     sizes = {"state": states, "team": mdp.n_teams}
     counts = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in sizes.items())
     return (

@@ -17,7 +17,7 @@ from teamrl.envs.text.delimited import trim
 
 
 @dataclass(frozen=True)
-class Objective:
+class ObjectiveArguments:
     utility: Any
     welfare: Any
     shared: Any
@@ -52,10 +52,10 @@ def env_settings(env: schema.Env) -> dict[str, Any]:
     return {"name": env.name} | defaults | given
 
 
-def objective(config: Config, mdp: TeamMDP) -> Objective:
+def objective(config: Config, mdp: TeamMDP) -> ObjectiveArguments:
     """What to maximise. This runs the user's files that the config names."""
     loader, shared = code.Loader(), config.shared
-    return Objective(
+    return ObjectiveArguments(
         utility(config.utility, mdp, loader),
         _welfare(config.welfare, mdp, loader),
         loader.function(shared.name, shared.parameters) if shared else None,
@@ -63,7 +63,7 @@ def objective(config: Config, mdp: TeamMDP) -> Objective:
     )
 
 
-def utility(choices: list[schema.Utility], mdp: TeamMDP, loader: code.Loader) -> Any:
+def utility(choices: list[schema.UtilityChoice], mdp: TeamMDP, loader: code.Loader) -> Any:
     """One utility for all teams, or a list with one for each."""
     named: dict[int, Any] = {}
     unnamed = []
@@ -90,7 +90,7 @@ def utility(choices: list[schema.Utility], mdp: TeamMDP, loader: code.Loader) ->
     return [named[i] if i in named else unnamed[0] for i in range(mdp.n_teams)]
 
 
-def solver(choice: schema.Solver) -> Any:
+def solver(choice: schema.SolverChoice) -> Any:
     """The solver's name, or with parameters a solver object."""
     if not choice.parameters:
         return choice.name
@@ -120,7 +120,7 @@ def _make(title: str, kind: Any, parameters: dict[str, Any]) -> Any:
         raise InputError(f"{title} cannot take {parameters!r:.200}: {error}.") from None
 
 
-def _utility(choice: schema.Utility, mdp: TeamMDP, loader: code.Loader) -> Any:
+def _utility(choice: schema.UtilityChoice, mdp: TeamMDP, loader: code.Loader) -> Any:
     parameters = choice.parameters
     if choice.is_code:
         return loader.function(choice.name, parameters)
@@ -129,7 +129,7 @@ def _utility(choice: schema.Utility, mdp: TeamMDP, loader: code.Loader) -> Any:
     return _make(choice.name, getattr(utilities, schema.UTILITIES[choice.name]), parameters)
 
 
-def _welfare(choice: schema.Welfare, mdp: TeamMDP, loader: code.Loader) -> Any:
+def _welfare(choice: schema.WelfareChoice, mdp: TeamMDP, loader: code.Loader) -> Any:
     parameters = choice.parameters
     if choice.is_code:
         made = loader.function(choice.name, parameters, supplied=1)

@@ -12,7 +12,7 @@ from teamrl.config.words import Word, located, typed
 from teamrl.core.errors import InputError, unknown
 from teamrl.envs.building.assign import is_rule
 from teamrl.envs.sources import BUILT_IN
-from teamrl.solvers import NAMES as SOLVERS
+from teamrl.solvers.registry import NAMES as SOLVERS
 
 FORMAT_VERSION = 1
 
@@ -155,7 +155,7 @@ class Env(Choice):
     seed: Whole | None = None
 
 
-class Utility(Choice):
+class UtilityChoice(Choice):
     name: Annotated[str, BeforeValidator(lambda n: _canonical("utility", n, UTILITIES, code=True))]
     team: str | None = None
 
@@ -170,28 +170,28 @@ class Shared(Choice):
     name: Annotated[str, BeforeValidator(lambda n: _canonical("shared utility", n, (), code=True))]
 
 
-class Welfare(Choice):
+class WelfareChoice(Choice):
     name: Annotated[str, BeforeValidator(lambda n: _canonical("welfare", n, WELFARES, code=True))]
 
 
-class Solver(Choice):
+class SolverChoice(Choice):
     name: Annotated[str, BeforeValidator(lambda n: _canonical("solver", n, SOLVERS))]
 
 
-class Budget(_Closed):
+class BudgetEntry(_Closed):
     cost: Data
     limit: Real
     name: str | None = None
 
 
-class Floor(_Closed):
+class FloorEntry(_Closed):
     team: str
     at_least: Real
 
 
 class Constraint(_Closed):
-    budget: Budget | None = None
-    floor: Floor | None = None
+    budget: BudgetEntry | None = None
+    floor: FloorEntry | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -212,11 +212,11 @@ class Config(_Closed):
 
     format_version: Whole = FORMAT_VERSION
     env: Env
-    utility: Annotated[list[Utility], BeforeValidator(_listed), Field(min_length=1)]
-    welfare: Welfare = Welfare(name="max-min")
+    utility: Annotated[list[UtilityChoice], BeforeValidator(_listed), Field(min_length=1)]
+    welfare: WelfareChoice = WelfareChoice(name="max-min")
     shared: Shared | None = None
     constraints: Annotated[list[Constraint], BeforeValidator(_listed)] = []
-    solver: Solver = Solver(name="pmm")
+    solver: SolverChoice = SolverChoice(name="pmm")
     tol: Annotated[Real, Field(gt=0, lt=1)] = 1e-6
     max_iterations: Annotated[Whole, Field(gt=0)] | None = None
     time_limit: Annotated[Real, Field(ge=0)] | None = None

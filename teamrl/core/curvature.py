@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from teamrl.core.state_actions import Pairs
+from teamrl.core.state_actions import StateActions
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Curvature:
         return torch.zeros_like(x) if self.diagonal is None else self.diagonal[:, None] * x
 
 
-def probe(apply: Callable[[Tensor], Tensor], pairs: Pairs) -> Curvature:
+def probe(apply: Callable[[Tensor], Tensor], pairs: StateActions) -> Curvature:
     """Fit the local model to any H from two products: one Cholesky pivot a state, then a diagonal.
 
     It is exact for terms in single pairs and for functions of one sum within each state.

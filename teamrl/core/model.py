@@ -12,31 +12,43 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from teamrl.core import arrays
+from teamrl.core.criterion import Criterion, check_discount
 from teamrl.core.errors import InputError, Notice
 from teamrl.core.linalg.sparse import to_torch
+from teamrl.core.membership import TERMINAL, Membership
+from teamrl.core.ranks import Ranks
+from teamrl.core.reachable import Reachable, restrict, search
 
 FLOAT_ROUNDING = 1e-5  # a row this close to 1 was summed in float32: renormalise in silence
 TYPED_ROUNDING = 0.0101  # 0.33, 0.33, 0.33 and the like: renormalise, with a notice
-
-
-def check_discount(discount: Any) -> float:
-    """`discount` as a float in [0, 1)."""
-    discount = discount.item() if hasattr(discount, "item") else discount
-    if isinstance(discount, bool) or not isinstance(discount, numbers.Real):
-        raise InputError(f"The discount must be a number in [0, 1), such as 0.9, not {discount!r}.")
-    if not 0 <= float(discount) < 1:
-        raise InputError(
-            f"The discount must be in [0, 1), but is {discount}. Use 0.9 for a horizon of about "
-            "10 steps, or 0.999 to come near an undiscounted problem."
-        )
-    return float(discount)
+EXACT_SUM = 1e-14  # a sum this close to 1 is left alone, so that a saved model loads bit for bit
 
 
 class TeamMDP:
     """A discounted MDP with S states and A actions, whose states are split into teams.
 
-    The arguments may be NumPy, SciPy sparse or torch values or nested lists; they are copied.
-    docs/models.md gives their shapes and the checks. The attributes are read-only host arrays:
+    Arrays may be NumPy, SciPy sparse or torch values or nested lists; they are copied.
+
+    Args:
+        transitions: P, of shape (S, A, S), (A, S, S) or (S·A, S), or a list of A (S, S) matrices.
+        rewards: (S, A), (S,), or the shape of P for a reward on each move. −inf forbids an action.
+        teams: a label for each state. By default all are in one team.
+        discount: γ, in [0, 1).
+        initial: the start distribution, by default uniform on the states that are not terminal.
+        available: an (S, A) mask. A row of P that is all 0 is unavailable too.
+        terminal: a mask or the indices of states that end an episode. They are in no team.
+        layout: "state-first" or "action-first", for a P whose shape does not tell.
+        state_names, action_names: what files and messages call them; by default their indices.
+
+    Raises:
+        InputError: naming the state and the action at fault. docs/models.md lists the checks.
+
+    Example:
+        >>> stay, swap = [[1, 0], [0, 1]], [[0, 1], [1, 0]]
+        >>> TeamMDP([stay, swap], [1, 2], ["a", "b"], discount=0.9, layout="action-first")
+        TeamMDP(2 states, 2 actions, 2 teams, 4 transitions, discount 0.9)
+
+    The attributes are read-only host arrays:
 
     - `transitions`: (S·A, S) CSR with P(·|s,a) in row s·A + a, empty where a is unavailable.
     - `rewards`, `available`: (S, A). `initial` (ξ), `terminal`: (S,).
@@ -47,6 +59,7 @@ class TeamMDP:
     """
 
     positions: np.ndarray | None = None
+    ranks: Ranks = Ranks()
 
     def __init__(
         self,
@@ -94,6 +107,30 @@ class TeamMDP:
             f"{self.transitions.nnz} transitions, discount {self.discount})"
         )
 
+    # The next four are for teamrl's own use. A `distributed.Shard` has its own `ranks`,
+    # `all_state_names` and `reachable`, so that other code need not ask which kind of model it has.
+
+    @property
+    def all_state_names(self) -> Sequence[Any]:
+        """The names of the states of all ranks."""
+        return self.state_names
+
+    def reachable(self) -> Reachable:
+        """This rank's share of what some policy reaches. All ranks call it together."""
+        starts = self.initial > 0
+        kept = search(self.transitions, starts) if self.discount else starts
+        return restrict(self.transitions, self.available, kept, self.ranks)
+
+    @property
+    def criterion(self) -> Criterion:
+        """When rewards count."""
+        return Criterion(self.discount)
+
+    @property
+    def membership(self) -> Membership:
+        """Who earns them."""
+        return Membership(self.teams, self.n_teams)
+
     def notice(self, message: str) -> None:
         """Warn now, and keep the message for the summary and the report of every run."""
         self.notices.append(message)
@@ -136,8 +173,7 @@ class TeamMDP:
 
     def team_states(self) -> list[np.ndarray]:
         """Each team's state indices, ascending, in the order of `team_names`."""
-        order = np.argsort(self.teams, kind="stable")
-        return np.split(order, np.searchsorted(self.teams[order], np.arange(self.n_teams)))[1:]
+        return self.membership.states()
 
     def flow_blocks(self) -> list[Tensor]:
         """The CSR tensors A_i with Σ A_i μ_i = ξ, for μ_i = μ[team_states()[i]].flatten().
@@ -212,9 +248,8 @@ class TeamMDP:
                 f"Renormalised {(off > FLOAT_ROUNDING).sum()} row(s) of probabilities that nearly "
                 f"sum to 1; the furthest, {self._pair(worst)}, sums to {totals[worst]:.6g}."
             )
-        # Rows already right to rounding are left alone, so that a saved model loads bit for bit.
         lengths = np.diff(matrix.indptr)
-        if (inexact := off > np.maximum(1e-14, lengths * np.finfo(float).eps)).any():
+        if (inexact := off > np.maximum(EXACT_SUM, lengths * np.finfo(float).eps)).any():
             matrix.data /= np.repeat(np.where(inexact, totals, 1), lengths)
         return matrix
 
@@ -276,10 +311,10 @@ class TeamMDP:
             raise InputError(f"The initial probabilities sum to {total:.6g}, not 1.")
         if abs(total - 1) > FLOAT_ROUNDING:
             self.notice(f"Renormalised the initial probabilities, which sum to {total:.6g}.")
-        return start / total if abs(total - 1) > 1e-14 else start
+        return start / total if abs(total - 1) > EXACT_SUM else start
 
     def _teams(self, teams: Any) -> tuple[np.ndarray, list[Any]]:
-        index, live = np.full(self.n_states, -1), ~self.terminal
+        index, live = np.full(self.n_states, TERMINAL), ~self.terminal
         if teams is None:
             index[live] = 0
             return index, [0]

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from teamrl.core.membership import TERMINAL
 from teamrl.core.model import Owned, TeamMDP
-from teamrl.core.ranks import ranks_of
-
-TERMINAL = -1
 
 
 @dataclass(frozen=True)
@@ -29,10 +27,9 @@ class Outline:
     @staticmethod
     def of(mdp: TeamMDP) -> "Outline":
         """Of the whole model, even if `mdp` is one rank's share of it."""
-        names = getattr(mdp.state_names, "whole", mdp.state_names)
         return Outline(
             mdp.discount,
-            names,
+            mdp.all_state_names,
             mdp.action_names,
             mdp.team_names,
             mdp.actions_are_links,
@@ -42,7 +39,7 @@ class Outline:
 
 
 @dataclass(frozen=True)
-class Part:
+class ModelPart:
     """The rows of n states, ascending: (n·A, S) transitions, (n, A) rewards, and (n,) the rest."""
 
     states: np.ndarray
@@ -62,9 +59,9 @@ class Part:
         return digest.hexdigest()[:32]
 
 
-def part_of(mdp: TeamMDP, states: np.ndarray) -> Part:
+def part_of(mdp: TeamMDP, states: np.ndarray) -> ModelPart:
     """These states' rows, in the whole model's indices. A run of states shares `mdp`'s memory."""
-    ranks, matrix, actions = ranks_of(mdp), mdp.transitions, mdp.n_actions
+    ranks, matrix, actions = mdp.ranks, mdp.transitions, mdp.n_actions
     if states[-1] - states[0] == len(states) - 1:
         starts = matrix.indptr[states[0] * actions : (states[-1] + 1) * actions + 1]
         span = slice(starts[0], starts[-1])
@@ -75,19 +72,19 @@ def part_of(mdp: TeamMDP, states: np.ndarray) -> Part:
     # Filled in afterwards, because SciPy's constructor would copy a view.
     moves = sp.csr_array((len(states) * actions, ranks.states(mdp.n_states)))
     moves.data, moves.indices, moves.indptr = data, ranks.numbers(columns), starts
-    return Part(
+    return ModelPart(
         ranks.numbers(states), mdp.teams[states], moves, mdp.rewards[states], mdp.initial[states]
     )
 
 
-def team_parts(mdp: TeamMDP) -> Iterator[tuple[int, Part]]:
+def team_parts(mdp: TeamMDP) -> Iterator[tuple[int, ModelPart]]:
     """Each team that `mdp` holds states of, by index, after the `TERMINAL` states if any."""
     for team, states in enumerate([np.flatnonzero(mdp.terminal), *mdp.team_states()], TERMINAL):
         if len(states):
             yield team, part_of(mdp, states)
 
 
-def merged(parts: list[Part]) -> Part:
+def merged(parts: list[ModelPart]) -> ModelPart:
     """One part with the rows of all. The list is emptied, so that its memory can be freed."""
     parts.sort(key=lambda part: part.states[0])
     states, teams, rewards, initial = (
@@ -97,13 +94,13 @@ def merged(parts: list[Part]) -> Part:
     matrix = sp.vstack([part.transitions for part in parts], format="csr")
     parts.clear()
     if (np.diff(states) > 0).all():
-        return Part(states, teams, matrix, rewards, initial)
+        return ModelPart(states, teams, matrix, rewards, initial)
     order = np.argsort(states)
     rows = matrix[_pairs(order, rewards.shape[1])]
-    return Part(states[order], teams[order], rows, rewards[order], initial[order])
+    return ModelPart(states[order], teams[order], rows, rewards[order], initial[order])
 
 
-def model_of(outline: Outline, whole: Part) -> TeamMDP:
+def model_of(outline: Outline, whole: ModelPart) -> TeamMDP:
     """The model whose rows are all in `whole`, which it takes over."""
     mdp = TeamMDP(
         Owned(whole.transitions),

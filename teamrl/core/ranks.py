@@ -19,6 +19,10 @@ class Ranks:
     count = 1
     index = 0
 
+    def own_device(self, name: Any) -> Any:
+        """The device that this rank uses, when all were given `name`."""
+        return name
+
     def gather(self, own: Tensor) -> Tensor:
         """Values on own states, followed by their values on the halo."""
         return own
@@ -70,8 +74,3 @@ class Ranks:
     def states(self, own: int) -> int:
         """The number of states in the whole model, of which this rank has `own`."""
         return own
-
-
-def ranks_of(mdp: Any) -> Ranks:
-    """The ranks that share a model."""
-    return getattr(mdp, "ranks", None) or Ranks()

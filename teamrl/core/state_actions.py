@@ -11,9 +11,13 @@ from torch import Tensor
 
 from teamrl.core.linalg.sparse import csr, tensor
 
+NARROW = 5  # actions a state, up to which sorting by hand projects faster than Newton's method
+PROJECTION_STEPS = 100  # each drops an action, and a few are enough in practice
+PROJECTED = 1e-13  # how far a state's probabilities may sum above 1
 
-class Pairs:
-    """N pairs, grouped by state; state s has `counts[s]` of them, at least one."""
+
+class StateActions:
+    """N state-action pairs, grouped by state; state s has `counts[s]` of them, at least one."""
 
     def __init__(self, counts: np.ndarray, device: torch.device) -> None:
         self.states, self.size = len(counts), int(counts.sum())
@@ -57,30 +61,34 @@ class Pairs:
         """The policy that picks evenly among the available actions."""
         return self.spread(1 / self.counts)
 
+    def deterministic(self, choice: Tensor) -> Tensor:
+        """The policy that takes, in each state, the pair whose index is in `choice`."""
+        return self.counts.new_zeros(self.size).index_fill_(0, choice, 1)
+
     def normalise(self, mu: Tensor) -> Tensor:
         """The policy of an occupancy; uniform in states that it never visits."""
         mu = mu.clamp_min(0)
         mu = torch.where(self.spread(self.sum(mu) > 0), mu, 1)
         return mu / self.spread(self.sum(mu))
 
-    def select(self, states: Tensor) -> tuple["Pairs", Tensor]:
+    def select(self, states: Tensor) -> tuple["StateActions", Tensor]:
         """The states in a mask as a group of their own, and the indices of their pairs."""
         counts = self.counts[states].cpu().numpy().astype(np.int64)
-        return Pairs(counts, states.device), self.spread(states).nonzero()[:, 0]
+        return StateActions(counts, states.device), self.spread(states).nonzero()[:, 0]
 
     def project(self, z: Tensor, near: Tensor) -> Tensor:
         """Each state's Euclidean projection on its simplex. A policy `near` it saves time."""
         if not self.states:
             return z
-        if 0 < self._width <= 5:
+        if 0 < self._width <= NARROW:
             return (z - self.spread(self._threshold(z))).clamp_min_(0)
         # The threshold that any set of actions would need is at most the true one, and Newton's
         # method from below is exact once the set stops shrinking.
         used = near.sign()
         z = (z - self.spread((self.sum(z * used) - 1) / self.sum(used))).clamp_min_(0)
-        for _ in range(100):
+        for _ in range(PROJECTION_STEPS):
             excess = self.sum(z).sub_(1).clamp_min_(0)
-            if not excess.max() > 1e-13:
+            if not excess.max() > PROJECTED:
                 break
             shift = excess / self.sum(z.sign())
             z.sub_(self.spread(shift)).clamp_min_(0)

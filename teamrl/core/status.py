@@ -4,7 +4,12 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """Compares equal to its string. Only `optimal` is a proof that the tolerance is met."""
+    """Compares equal to its string. Only `optimal` is a proof that the tolerance is met.
+
+    Example:
+        >>> Status.OPTIMAL == "optimal"
+        True
+    """
 
     OPTIMAL = "optimal"
     ITERATION_LIMIT = "iteration_limit"

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.csgraph import breadth_first_order
 from torch import Tensor
 
 from teamrl.core.clock import Clock
 from teamrl.core.errors import InputError
 from teamrl.core.linalg import fill
+from teamrl.core.linalg.krylov import Krylov, flat_dot
 from teamrl.core.linalg.sparse import csr, tensor, to_torch
+from teamrl.core.membership import TensorMembership
 from teamrl.core.model import TeamMDP
-from teamrl.core.ranks import Ranks
-from teamrl.core.state_actions import Pairs
+from teamrl.core.state_actions import StateActions
 
 
-class Links(NamedTuple):
+class ChainPattern(NamedTuple):
     """The pattern that every policy's chain P_π shares, and how to fill it."""
 
     mixer: Tensor  # policy → the values of P_πᵀ
@@ -27,38 +27,40 @@ class Links(NamedTuple):
     order: Tensor  # the values of P_π are those of P_πᵀ in this order
 
 
-class Space:
-    """The S states that some policy can reach and their N available pairs.
+class TensorMDP:
+    """The S states of `mdp` that some policy can reach, and their N available state-action pairs.
 
-    A *state vector* has shape (S,) or (S, k) and a *pair vector* (N,) or (N, k). Leaving the
-    other states out keeps them from loosening the bound, and gives the occupancies an interior.
-    The flow constraint is `flow(mu) = initial`.
+    A *state vector* has shape (S,) or (S, k) and a *pair vector* (N,) or (N, k). The flow
+    constraint is `flow(mu) = initial`. If `mdp` is a shard, these are this rank's states, and
+    `total` and `peak` reduce over all ranks.
     """
 
-    def __init__(self, mdp: TeamMDP, device: Any = "cpu", ranks: Ranks | None = None) -> None:
-        self.mdp, self.device, self.ranks = mdp, _device(device), ranks or Ranks()
+    def __init__(self, mdp: TeamMDP, device: Any = "cpu") -> None:
+        with mdp.ranks.agreed():
+            self.device = _device(mdp.ranks.own_device(device))
+        if mdp.ranks.count > 1 and self.device.type == "cuda":
+            torch.cuda.set_device(self.device)
+        part = mdp.reachable()
+        self.mdp, self.ranks, self.idle = mdp, part.ranks, part.idle
         self.total, self.peak = self.ranks.total, self.ranks.peak
-        self.discount, self.n_teams = mdp.discount, mdp.n_teams
-        self.horizon = 1 / (1 - mdp.discount)
-        kept = _reachable(mdp) if self.ranks.count == 1 else np.ones(mdp.n_states, bool)
-        used = mdp.available if kept.all() else mdp.available & kept[:, None]
-        self.state_index, self.pair_index = np.flatnonzero(kept), np.flatnonzero(used)
-        self.host_transitions = _restrict(mdp.transitions, kept, self.pair_index)
-        self.transitions = to_torch(self.host_transitions, self.device)
-        counts = np.bincount(self.pair_index // mdp.n_actions, minlength=len(kept))[kept]
-        self.pairs = Pairs(counts, self.device)
-        self.n_states, self.n_pairs = self.pairs.states, self.pairs.size
-        self.rewards = self.flatten(mdp.rewards)
-        self.initial = tensor(mdp.initial[kept], self.device)
+        self.discount, self.criterion, self.n_teams = mdp.discount, mdp.criterion, mdp.n_teams
 
-        teams = mdp.teams[kept]
-        # A terminal state counts as the first team's; nothing is ever earned there.
-        self.team = tensor(np.maximum(teams, 0), self.device)
-        self.member = tensor((teams >= 0).astype(np.float64), self.device)
-        self.reward_size = self.largest(tensor(mdp.rewards, self.device)) * self.horizon
-        # What the solves of chain.py keep from one policy to the next.
-        self.mixes_slowly, self.noise = False, self.initial[:0]
+        self.pair_index = part.pairs  # into the flat (S, A) table of `mdp`
+        counts = np.bincount(part.pairs // mdp.n_actions, minlength=mdp.n_states)[part.states]
+        self.pairs = StateActions(counts, self.device)
+        self.teams = TensorMembership(mdp.membership.among(part.states), self.pairs)
+        self.n_states, self.n_pairs = self.pairs.states, self.pairs.size
+
+        self.host_transitions = part.transitions
+        self.transitions = to_torch(part.transitions, self.device)
+        self.rewards = self.flatten(mdp.rewards)
+        self.initial = tensor(mdp.initial[part.states], self.device)
+        self.largest_reward = self.largest(tensor(mdp.rewards, self.device))
+
         self.clock = Clock(self.ranks, self.device)
+        self.krylov = Krylov(self.ranks, self.criterion.horizon)
+        # Once set, chains are factorised without a long iterative solve being tried first.
+        self.mixes_slowly = False
 
     def tensor(self, array: Any) -> Tensor:
         """A small host array on the device."""
@@ -74,15 +76,15 @@ class Space:
         table.view(-1)[tensor(self.pair_index, self.device)] = x
         return table
 
-    def ahead(self, base: Tensor, values: Tensor, keep: float = 1.0) -> Tensor:
-        """keep · base + discount · P values, for a pair vector and a state vector."""
+    def backup(self, base: Tensor, values: Tensor, keep: float = 1.0) -> Tensor:
+        """The Bellman backup keep · base + discount · P values, of a pair and a state vector."""
         multiply = torch.addmv if values.ndim == 1 else torch.addmm
         wide = self.ranks.gather(values)
         return multiply(base, self.transitions, wide, beta=keep, alpha=self.discount)
 
     def shaping(self, values: Tensor) -> Tensor:
         """discount · P V − V(s), which is −Aᵀ V: what turns a reward into an advantage."""
-        return self.ahead(self.pairs.spread(values), values, -1.0)
+        return self.backup(self.pairs.spread(values), values, -1.0)
 
     def arrivals(self, mu: Tensor) -> Tensor:
         """discount · Pᵀ mu."""
@@ -92,10 +94,6 @@ class Space:
         """A mu = Σₐ mu − discount · Pᵀ mu."""
         return self.pairs.sum(mu) - self.arrivals(mu)
 
-    def team_sums(self, x: Tensor) -> Tensor:
-        """A state vector summed over each team, (n,) or (n, k); 0 for other ranks' teams."""
-        return self._teams @ x
-
     def dot(self, a: Tensor, b: Tensor) -> float:
         """The inner product over all entries and all ranks."""
         return self.total(flat_dot(a, b)).item()
@@ -103,10 +101,6 @@ class Space:
     def largest(self, x: Tensor) -> float:
         """The largest magnitude over all entries and all ranks."""
         return self.peak(x.abs().max()).item()
-
-    @cached_property
-    def pair_team(self) -> Tensor:
-        return self.pairs.spread(self.team)
 
     @cached_property
     def host_flow(self) -> sp.csr_array:
@@ -125,13 +119,6 @@ class Space:
         return fill.search(sp.csr_array((host.data, host.indices, starts), shape))
 
     @cached_property
-    def _teams(self) -> Tensor:
-        teams = self.mdp.teams[self.state_index]
-        states = np.flatnonzero(teams >= 0)
-        entries = (np.ones(len(states)), (teams[states], states))
-        return to_torch(sp.csr_array(entries, (self.n_teams, self.n_states)), self.device)
-
-    @cached_property
     def _host_transposed(self) -> sp.csr_array:
         # Stored, because torch converts a transposed CSR matrix again on every product.
         return self.host_transitions.tocsc().T
@@ -141,7 +128,7 @@ class Space:
         return to_torch(self._host_transposed, self.device)
 
     @cached_property
-    def links(self) -> Links:
+    def chain_pattern(self) -> ChainPattern:
         # A row of Pᵀ lists its pairs in order, so one state's pairs are a run in it. Cutting Pᵀ
         # at the runs gives the matrix that mixes actions, at no cost in memory.
         into, whole = self._host_transposed, self._transposed
@@ -159,22 +146,12 @@ class Space:
         def place(array: np.ndarray) -> Tensor:
             return tensor(array, self.device).to(index)
 
-        return Links(
+        return ChainPattern(
             csr(place(runs), whole.col_indices(), whole.values(), (len(columns), self.n_pairs)),
             (place(rows), place(columns)),
             (place(out.indptr), place(out.indices)),
             place(out.data),
         )
-
-
-def flat_dot(a: Tensor, b: Tensor) -> Tensor:
-    """This rank's sum of a ∘ b. On short vectors a reshape would take as long as the product."""
-    return torch.dot(a, b) if a.ndim == b.ndim == 1 else torch.dot(a.reshape(-1), b.reshape(-1))
-
-
-def space_of(mdp: Any, device: Any = "cpu") -> Space:
-    """The space of a whole model, or of one rank's share, which makes its own."""
-    return mdp.space(device) if hasattr(mdp, "ranks") else Space(mdp, device)
 
 
 def _device(name: Any) -> torch.device:
@@ -187,25 +164,3 @@ def _device(name: Any) -> torch.device:
             f"tensors): {str(error).splitlines()[0][:200]}"
         ) from None
     return device
-
-
-def _reachable(mdp: TeamMDP) -> np.ndarray:
-    reached = mdp.initial > 0
-    if reached.all() or mdp.discount == 0:
-        return reached
-    # One more node, which leads to every start state, makes this a single search.
-    moves, size = mdp.transitions, mdp.n_states
-    columns = np.concatenate([moves.indices, np.flatnonzero(reached).astype(moves.indices.dtype)])
-    starts = np.append(moves.indptr[:: mdp.n_actions], len(columns)).astype(moves.indptr.dtype)
-    graph = sp.csr_array((np.ones(len(columns)), columns, starts), (size + 1, size + 1))
-    reached[breadth_first_order(graph, size, return_predecessors=False)[1:]] = True
-    return reached
-
-
-def _restrict(matrix: sp.csr_array, kept: np.ndarray, pairs: np.ndarray) -> sp.csr_array:
-    if not kept.all():
-        return sp.csr_array(matrix[pairs][:, np.flatnonzero(kept)])
-    if len(pairs) == matrix.shape[0]:
-        return matrix
-    starts = np.append(matrix.indptr[pairs], matrix.indptr[-1:])
-    return sp.csr_array((matrix.data, matrix.indices, starts), (len(pairs), matrix.shape[1]))

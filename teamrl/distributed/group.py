@@ -31,8 +31,21 @@ _GRACE_SECONDS = 5  # a launcher passes one signal on to the ranks at slightly d
 def join(timeout: float | None = None) -> Iterator[Ranks]:
     """Connect the processes that torchrun started. In a lone process it does nothing.
 
-    A rank that waits `timeout` seconds for another raises `RankError`; the default is
-    TEAMRL_TIMEOUT, or 300. A process group that exists already is used as it is.
+    A process group that exists already is used as it is.
+
+    Args:
+        timeout: the seconds that a rank waits for another. By default TEAMRL_TIMEOUT, or 300.
+
+    Returns:
+        A context that gives the ranks, with their `count` and this one's `index`.
+
+    Raises:
+        RankError: if another rank dies or does not answer in time.
+
+    Example:
+        >>> with distributed.join() as ranks:
+        ...     ranks.count
+        1
     """
     if int(os.environ.get("WORLD_SIZE", 1)) < 2 or (dist.is_available() and dist.is_initialized()):
         yield current()
@@ -116,6 +129,10 @@ class Group(Ranks):
     def __init__(self) -> None:
         self.count, self.index = dist.get_world_size(), dist.get_rank()
         self.traffic: Counter[str] = Counter()
+
+    def own_device(self, name: Any) -> Any:
+        """Plain "cuda" is the GPU with this rank's number on its host."""
+        return f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if str(name) == "cuda" else name
 
     def total(self, part: Tensor) -> Tensor:
         # A request to stop rides along, so that all ranks see it at once and at no cost.

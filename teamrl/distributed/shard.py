@@ -1,7 +1,7 @@
 """One rank's share of a model."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ from scipy.sparse.csgraph import breadth_first_order
 from torch import Tensor
 
 from teamrl.core.errors import InputError
+from teamrl.core.membership import TERMINAL
 from teamrl.core.model import TeamMDP
-from teamrl.core.parts import TERMINAL, Outline, Part
+from teamrl.core.parts import ModelPart, Outline, part_of
+from teamrl.core.reachable import Reachable, restrict
 from teamrl.distributed.halo import Halo
 
 
@@ -23,7 +25,9 @@ class Shard(TeamMDP):
     each own state only, and `states` gives their indices in the whole model.
     """
 
-    def __init__(self, outline: Outline, rows: Part) -> None:
+    ranks: Halo
+
+    def __init__(self, outline: Outline, rows: ModelPart) -> None:
         """It takes over `rows`, and renumbers their columns."""
         matrix, size = rows.transitions, len(outline.state_names)
         self.ranks = Halo(rows.states, matrix.indices, size)
@@ -35,10 +39,11 @@ class Shard(TeamMDP):
         self.available = (np.diff(matrix.indptr) > 0).reshape(self.rewards.shape)
         self.terminal = self.teams == TERMINAL
         self.discount, self.notices = outline.discount, list(outline.notices)
-        self.state_names = _Names(outline.state_names, self.ranks.names, self.n_states)
+        self.state_names = _OwnNames(outline.state_names, self.ranks.names, self.n_states)
         self.action_names, self.actions_are_links = outline.action_names, outline.actions_are_links
         self.team_names, self.n_teams = list(outline.team_names), len(outline.team_names)
-        self.positions = outline.positions
+        self.positions, self._all_state_names = outline.positions, outline.state_names
+        self._reached: np.ndarray | None = None
         for array in (self.rewards, self.available, self.initial, self.terminal, self.teams):
             array.flags.writeable = False
 
@@ -68,21 +73,45 @@ class Shard(TeamMDP):
         if teams is not None or initial is not None:
             raise InputError("Change the teams or the start before a model is split over ranks.")
         other = super().replace(discount=discount)
-        vars(other).pop("reached", None)
+        assert isinstance(other, Shard)
+        other._reached = None  # at discount 0 only the start is reached
         return other
 
     def flow_blocks(self) -> list[Tensor]:
         raise InputError("flow_blocks needs the whole model, and this is one rank's share.")
 
-    def space(self, device: Any) -> Any:
-        """What `space_of` gives for a shard."""
-        from teamrl.distributed.tensor_shard import ShardSpace
+    @property
+    def all_state_names(self) -> Sequence[Any]:
+        return self._all_state_names
 
-        return ShardSpace(self, device)
+    def reachable(self) -> Reachable:
+        """Where states are left out, the halo changes too, so the result has ranks of its own."""
+        if all(self.ranks.everyone(bool(self.reached.all()))):
+            return restrict(self.transitions, self.available, self.reached, self.ranks)
+        idle = not self.reached.any()
+        kept = np.zeros(1, int) if idle else np.flatnonzero(self.reached)
+        rows = part_of(self, kept)
+        if idle:  # this state is never visited, so where it leads is no matter
+            actions = np.flatnonzero(self.available[0])
+            loops = (np.ones(len(actions)), (actions, rows.states.repeat(len(actions))))
+            rows = replace(rows, transitions=sp.csr_array(loops, rows.transitions.shape))
+        smaller = Shard(Outline.of(self), rows)
+        smaller.ranks.traffic = self.ranks.traffic
+        part = restrict(
+            smaller.transitions, smaller.available, np.ones(len(kept), bool), smaller.ranks
+        )
+        states, actions = np.divmod(part.pairs, self.n_actions)
+        return part._replace(states=kept, pairs=kept[states] * self.n_actions + actions, idle=idle)
 
-    @cached_property
+    @property
     def reached(self) -> np.ndarray:
-        """The own states that some policy reaches. Each round takes the search over one border."""
+        """A mask of the own states that some policy reaches. All ranks first ask together."""
+        if self._reached is None:
+            self._reached = self._search()
+        return self._reached
+
+    def _search(self) -> np.ndarray:
+        """Each round takes the search over one border between ranks."""
         ranks, moves = self.ranks, self.transitions
         reached = fresh = self.initial > 0
         if self.discount == 0 or all(ranks.everyone(bool(reached.all()))):
@@ -104,11 +133,11 @@ class Shard(TeamMDP):
         return reached
 
 
-class _Names(Sequence[Any]):
+class _OwnNames(Sequence[Any]):
     """The names of the own states. Past their end lie those of the halo, as in the columns."""
 
     def __init__(self, whole: Sequence[Any], numbers: np.ndarray, own: int) -> None:
-        self.whole, self._numbers, self._own = whole, numbers, own
+        self._whole, self._numbers, self._own = whole, numbers, own
 
     def __len__(self) -> int:
         return self._own
@@ -118,8 +147,8 @@ class _Names(Sequence[Any]):
 
     def __getitem__(self, at: Any) -> Any:
         if not isinstance(at, slice):
-            return self.whole[self._numbers[at % self._own if at < 0 else at]]
+            return self._whole[self._numbers[at % self._own if at < 0 else at]]
         numbers = self._numbers[: self._own][at]
         if len(numbers) and numbers[-1] - numbers[0] == len(numbers) - 1:
-            return self.whole[numbers[0] : numbers[-1] + 1]
-        return [self.whole[number] for number in numbers.tolist()]
+            return self._whole[numbers[0] : numbers[-1] + 1]
+        return [self._whole[number] for number in numbers.tolist()]

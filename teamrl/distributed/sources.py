@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 
 from teamrl import envs
+from teamrl.core.criterion import check_discount
 from teamrl.core.errors import InputError, Notice
-from teamrl.core.model import TeamMDP, check_discount
-from teamrl.core.parts import TERMINAL, Outline, Part, part_of
+from teamrl.core.membership import TERMINAL
+from teamrl.core.model import TeamMDP
+from teamrl.core.parts import ModelPart, Outline, part_of
 from teamrl.distributed.group import Group, current
 from teamrl.distributed.partition import owners
 from teamrl.distributed.shard import Shard
 from teamrl.envs import limits
 from teamrl.envs.building.assign import is_count
-from teamrl.envs.building.dynamics import DISCOUNT
 from teamrl.envs.formats import shards
 from teamrl.envs.generators import blocks
+from teamrl.envs.options import DISCOUNT
 from teamrl.envs.sources import BUILT_IN
 from teamrl.solvers.policies import require_model
 
@@ -33,6 +35,16 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
 
     Of the block model and of a model in shards, a rank makes only its own rows. Any other model
     is read by every rank and then cut.
+
+    Args:
+        source, options: as for `envs.make`.
+
+    Raises:
+        InputError: as `envs.make` does, or if there are more ranks than teams.
+
+    Example:
+        >>> with distributed.join():
+        ...     result = teamrl.solve(distributed.make("sbm", states=400, teams=4))
     """
     mdp = read(source, options)
     return mdp if isinstance(mdp, Shard) else split(mdp)
@@ -69,7 +81,18 @@ def read(source: str | os.PathLike[str], options: dict[str, Any]) -> TeamMDP:
 
 
 def split(mdp: TeamMDP) -> TeamMDP:
-    """This rank's share of a model that every rank holds, or in a lone process the model."""
+    """This rank's share of a model that every rank holds, or in a lone process the model.
+
+    Args:
+        mdp: the same model on every rank.
+
+    Raises:
+        InputError: if the ranks' models differ, or there are more ranks than teams.
+
+    Example:
+        >>> with distributed.join():
+        ...     share = distributed.split(envs.karate())
+    """
     group = current()
     if not isinstance(group, Group) or isinstance(require_model(mdp), Shard):
         return mdp
@@ -96,7 +119,7 @@ def _is_block_model(name: str, options: dict[str, Any]) -> bool:
     return BUILT_IN[name] is blocks.sbm and options.keys() <= known and clusters
 
 
-def _draw(group: Group, options: dict[str, Any]) -> tuple[Outline, Part]:
+def _draw(group: Group, options: dict[str, Any]) -> tuple[Outline, ModelPart]:
     discount = check_discount(options.pop("discount", DISCOUNT))
     if "teams" in options:
         options["teams"] = int(options["teams"])
@@ -108,19 +131,19 @@ def _draw(group: Group, options: dict[str, Any]) -> tuple[Outline, Part]:
     rows = model.rows(clusters.tolist())
     states = np.concatenate([np.arange(offsets[i], offsets[i + 1]) for i in clusters])
     outline = Outline(discount, range(offsets[-1]), range(model.actions), list(range(len(loads))))
-    return outline, Part(
+    return outline, ModelPart(
         states, np.repeat(clusters, sizes), rows.transitions, rows.rewards, rows.weights
     )
 
 
-def _normalised(group: Group, rows: Part) -> Part:
+def _normalised(group: Group, rows: ModelPart) -> ModelPart:
     """The start weights are summed as one process sums them, so the model is the same to a bit."""
     weights = np.zeros(rows.transitions.shape[1])
     weights[rows.states] = rows.initial
     return replace(rows, initial=rows.initial / group.add(weights).sum())
 
 
-def _load(group: Group, path: Path, options: dict[str, Any]) -> tuple[Outline, Part]:
+def _load(group: Group, path: Path, options: dict[str, Any]) -> tuple[Outline, ModelPart]:
     for option in sorted(options.keys() - {"discount", "seed"}):
         if options[option] is not False:
             raise InputError(

@@ -8,7 +8,7 @@ from teamrl.envs.formats.archive import save
 from teamrl.envs.formats.shards import TeamRows, save_shards, save_teams
 from teamrl.envs.generators.blocks import sbm
 from teamrl.envs.generators.builtin import figure1, grid, karate
-from teamrl.envs.simulators.environment import aec_env
+from teamrl.envs.simulators.aec import aec_env
 from teamrl.envs.simulators.games import from_gymnasium
 from teamrl.envs.sources import load, make
 

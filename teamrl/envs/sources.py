@@ -3,25 +3,26 @@
 import inspect
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from teamrl.core.criterion import check_discount
 from teamrl.core.errors import InputError, unknown
-from teamrl.core.model import TeamMDP, check_discount
+from teamrl.core.model import TeamMDP
 from teamrl.envs.building import lists
 from teamrl.envs.building.assign import assign, is_file
-from teamrl.envs.building.dynamics import ACTIONS, DISCOUNT, SLIP
 from teamrl.envs.building.networks import Network, network_mdp
-from teamrl.envs.formats import markup, shards, tables, tntp
-from teamrl.envs.formats.archive import read_archive
-from teamrl.envs.formats.edgelists import read_edge_list
+from teamrl.envs.formats.model_file import ModelFile
+from teamrl.envs.formats.registry import format_of
 from teamrl.envs.generators.blocks import sbm
 from teamrl.envs.generators.builtin import figure1, grid, karate
+from teamrl.envs.options import ACTIONS, DISCOUNT, SLIP, NetworkOptions, takes
 from teamrl.envs.simulators.games import make_game
 from teamrl.envs.text.cells import name_key
-from teamrl.envs.text.decoding import TextFile, existing
+from teamrl.envs.text.decoding import existing
 
 BUILT_IN: dict[str, Callable[..., TeamMDP]] = {
     "sbm": sbm,
@@ -33,10 +34,19 @@ BUILT_IN: dict[str, Callable[..., TeamMDP]] = {
 
 
 def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
-    """The model that `source` names: a built-in one, `gym:ID`, or a file for `load`.
+    """The model that `source` names.
 
-    The options are the keyword arguments of that source's function; None means its default.
-    Every source takes `teams`, `initial`, `nodes`, `discount` and `seed`.
+    Args:
+        source: a built-in model's name, `gym:ID`, or a file for `load`.
+        options: the keyword arguments of that source's function; None means its default. Every
+            source takes `teams`, `initial`, `nodes`, `discount` and `seed`.
+
+    Raises:
+        InputError: for an unknown name or option, with the nearest that is known.
+
+    Example:
+        >>> envs.make("grid", rows=3, teams=2).n_states
+        9
     """
     options = {key: value for key, value in options.items() if value is not None}
     if isinstance(source, str) and source.startswith("gym:"):
@@ -51,91 +61,81 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
     return built_in(**options) if built_in else load(source, **options)
 
 
+@takes(NetworkOptions)
 def load(
     path: str | os.PathLike[str],
     *,
     discount: float | None = None,
-    teams: Any = None,
-    initial: Any = None,
-    nodes: str | os.PathLike[str] | None = None,
     dynamics: str | None = None,
     directed: bool = False,
-    seed: int = 0,
-    actions: int = ACTIONS,
-    slip: float = SLIP,
     rewards: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
+    **options: Any,
 ) -> TeamMDP:
     """The model in a transition table, a log, an edge list, GML, GraphML, TNTP, .npz or shards.
 
-    The content decides the format; docs/files.md describes each. `discount` is 0.9, or an .npz's
-    own. `teams` is a file of state and team, "attr:NAME", "districts:N", "auto", a number, a list
-    or a dict by state, and `initial` a file, a list or a dict. `nodes` is a table of the states'
-    coordinates and other attributes. `dynamics`, `actions`, `slip` and `seed` are as
-    for `from_graph`, and `directed` makes an edge list's links one-way. `rewards` is a second file,
-    for a table with no reward column or for a route's demand. `encoding` is the code page of files
-    that are not Unicode.
+    The content decides the format; docs/files.md describes each. The discount is 0.9, or a saved
+    model's own. The options about dynamics are for networks only.
+
+    Args:
+        path: the file, which may be gzipped.
+        directed: makes an edge list's links one-way.
+        rewards: a second file, for a table with no reward column or for a route's demand.
+        encoding: the code page of files that are not Unicode.
+        **options
+
+    Raises:
+        InputError: naming the file and the line at fault, or an option that does not apply.
+
+    Example:
+        >>> _ = Path("path.txt").write_text("a b\\nb c\\n")
+        >>> envs.load("path.txt", teams=3, dynamics="route")
+        TeamMDP(3 states, 2 actions, 3 teams, 8 transitions, discount 0.9)
     """
-    path = existing(path)
+    chosen, path = NetworkOptions(dynamics=dynamics, **options), existing(path)
     if not isinstance(directed, bool):
         raise InputError(f"directed must be true or false, not {directed!r}.")
-    rate = DISCOUNT if discount is None else check_discount(discount)
-    for_networks = {
+    discount = None if discount is None else check_discount(discount)
+    file = ModelFile(path, discount, directed, rewards, encoding)
+    given = {
         "dynamics": dynamics is not None,
         "directed": directed,
-        "actions": actions != ACTIONS,
-        "slip": slip != SLIP,
+        "actions": chosen.actions != ACTIONS,
+        "slip": chosen.slip != SLIP,
+        "rewards": rewards is not None,
     }
-    with path.open("rb") as start:
-        is_archive = start.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-    if is_archive or shards.is_index(path):
-        _refuse(for_networks | {"rewards": rewards is not None}, path, "a saved model")
-        saved = read_archive(path) if is_archive else shards.Index.read(path).model()
-        saved = saved.replace(discount=discount)
-        return assign(saved, teams, initial, encoding=encoding, nodes=nodes)
+    kind = format_of(file)
+    for option in filter(given.get, kind.refused):
+        raise _inapplicable(option, path, kind.title)
+    found = kind.read(file)
+    if isinstance(found, TeamMDP):
+        return assign(found, chosen, encoding=encoding)
+    found.notices[:0] = file.text.notices
+    return _from_network(
+        found, file, replace(chosen, discount=DISCOUNT if discount is None else discount)
+    )
 
-    file = TextFile(path, encoding)
-    if markup.is_xml(file):
-        network = markup.read_graphml(file, directed)
-    elif markup.is_gml(file):
-        network = markup.read_gml(file, directed)
-    elif tntp.is_tntp(file):
-        network = tntp.read_tntp(file)
-        if dynamics is None:
-            file.notice(
-                "the moves and rewards are drawn at random. For a patrol that drives these roads, "
-                "choose the dynamics route (--dynamics route)."
-            )
-    elif table := tables.find_table(file):
-        _refuse(for_networks, path, "a table of transitions")
-        second = None if rewards is None else TextFile(rewards, encoding)
-        mdp = tables.read_table(table, rate, second)
-        for message in file.notices + (second.notices if second else []):
-            mdp.notice(message)
-        return assign(mdp, teams, initial, encoding=encoding, nodes=nodes)
-    else:
-        network = read_edge_list(file, directed)
 
-    if is_file(teams):
-        network, teams = _with_team_file(network, teams, encoding)
-    if nodes is not None:
-        file.notices += network.add_node_table(nodes, teams, encoding)
-    if isinstance(teams, lists.StateList) and "demand" in teams.columns.values:
-        _add_demand(network, teams)
-    if rewards is not None:
-        _refuse({"rewards": dynamics != "route"}, path, "a network with random dynamics")
-        demand = lists.read_list(rewards, "reward", network.names, encoding)
+def _from_network(network: Network, file: ModelFile, options: NetworkOptions) -> TeamMDP:
+    """The files beside a network can add nodes and demand, so they are read first."""
+    listed = None
+    if is_file(options.teams):
+        network, listed = _with_team_file(network, options.teams, file.encoding)
+        options = replace(options, teams=listed)
+    network.add_node_table(options, file.encoding)
+    if listed is not None and "demand" in listed.columns.values:
+        _add_demand(network, listed)
+    if file.rewards is not None:
+        if options.dynamics != "route":
+            raise _inapplicable("rewards", file.path, "a network with random dynamics")
+        demand = lists.read_list(file.rewards, "reward", network.names, file.encoding)
         network.attributes["demand"] = dict(enumerate(demand.spread("reward", network.names, 1.0)))
-        file.notices += demand.file.notices
-    mdp = network_mdp(network, dynamics, rate, actions, slip, seed)
-    for message in file.notices:
-        mdp.notice(message)
-    return assign(mdp, teams, initial, network.attributes, encoding)
+        network.notices += demand.file.notices
+    return assign(network_mdp(network, options), options, network.attributes, file.encoding)
 
 
-def _refuse(given: dict[str, bool], path: Path, kind: str) -> None:
-    for option in filter(given.get, given):
-        raise InputError(f"The option {option} does not apply to {path}, which is {kind}.")
+def _inapplicable(option: str, path: Path, kind: str) -> InputError:
+    return InputError(f"The option {option} does not apply to {path}, which is {kind}.")
 
 
 def _with_team_file(

@@ -31,9 +31,23 @@ def reproduce(
     out: Path = Path("results"),
     progress: bool = False,
 ) -> list[Path]:
-    """Make "figure1", "figure2" or both in the folder `out`, and return the files written.
+    """Run the paper's experiments again, and draw their figures.
 
-    Making one figure keeps the other's rows in curves.csv and parameters.csv.
+    Args:
+        which: "figure1", "figure2", or None for both. Making one keeps the other's rows in
+            curves.csv and parameters.csv.
+        quick: fewer iterations and a smaller search of the parameters.
+        out: the folder to write in.
+        progress: whether to show a progress bar.
+
+    Returns:
+        The files written.
+
+    Raises:
+        InputError: for an unknown figure.
+
+    Example:
+        >>> reproduce("figure1", quick=True, out=Path("figures"))  # doctest: +SKIP
     """
     if which is not None and which not in _FIGURES:
         raise unknown("figure", which, _FIGURES)

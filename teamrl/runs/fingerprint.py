@@ -10,7 +10,6 @@ from teamrl.config.schema import Config
 from teamrl.core import parts
 from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
-from teamrl.core.ranks import ranks_of
 
 Fingerprint = dict[str, str]
 Slot = tuple[dict[str, Any], str]
@@ -20,7 +19,7 @@ _BATCH = 2**16
 def of_model(mdp: TeamMDP) -> str:
     """Made team by team, so that it is the same however many ranks share the model."""
     own = [[team, part.digest()] for team, part in parts.team_parts(mdp)]
-    teams = sorted(entry for listed in ranks_of(mdp).everyone(own) for entry in listed)
+    teams = sorted(entry for listed in mdp.ranks.everyone(own) for entry in listed)
     digest, whole = hashlib.sha256(json.dumps(teams).encode()), parts.Outline.of(mdp)
     for names in (whole.state_names, whole.action_names, whole.team_names, [whole.discount]):
         for start in range(0, len(names), _BATCH):

@@ -20,7 +20,6 @@ from teamrl.config import build, yamlfile
 from teamrl.config.schema import Config, Env
 from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
-from teamrl.core.ranks import ranks_of
 from teamrl.core.status import Status
 from teamrl.envs.building.assign import is_file
 from teamrl.envs.formats.shards import is_index
@@ -96,7 +95,7 @@ class RunFolder:
 
     def __init__(self, path: Path, config: Config, mdp: TeamMDP) -> None:
         self.path, self.config, self.mdp = path, config, mdp
-        self.ranks = ranks_of(mdp)
+        self.ranks = mdp.ranks
         in_shards = config.env.name not in BUILT_IN and is_index(config.env.name)
         self.model_name = SHARDS if in_shards else MODEL
         self.prints = fingerprint.of_run(config, mdp)

@@ -84,7 +84,18 @@ class SavedPolicy:
 
 
 def load_run(path: str | os.PathLike[str], *, seed: int | None = None) -> SavedPolicy:
-    """The policy in the run folder `path`. `seed` makes its samples repeatable."""
+    """The policy in a run folder. No code that the run names is run.
+
+    Args:
+        path: the folder.
+        seed: makes its samples repeatable.
+
+    Raises:
+        InputError: if the folder holds no finished run, or its model has changed.
+
+    Example:
+        >>> load_run("results/runs/patrol", seed=0).sample("Ferry")  # doctest: +SKIP
+    """
     return open_run(Path(path), seed)[0]
 
 

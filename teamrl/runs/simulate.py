@@ -1,6 +1,5 @@
 """Monte Carlo returns of a policy, a check that shares nothing with exact evaluation."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,6 @@ import scipy.sparse as sp
 from scipy.special import stdtrit
 
 from teamrl.core.model import TeamMDP
-from teamrl.core.ranks import ranks_of
 
 CONFIDENCE = 0.95
 _TAIL = 1e-7  # an episode ends once the discount has fallen to this
@@ -43,7 +41,7 @@ class _Rows:
         return self.columns[np.minimum(found, end) - 1].astype(np.int64)
 
 
-class Walk:
+class Rollouts:
     """Plays many episodes of an (S, A) policy side by side."""
 
     def __init__(self, mdp: TeamMDP, policy: np.ndarray) -> None:
@@ -72,26 +70,26 @@ class Walk:
     ) -> np.ndarray:
         """Add one step's rewards to the rows `playing` of `earned`, and give the next states."""
         mdp, actions = self.mdp, self._act.draw(states, rng)
-        earned[playing, mdp.teams[states]] += mdp.discount**step * mdp.rewards[states, actions]
+        rewards = mdp.discount**step * mdp.rewards[states, actions]
+        mdp.membership.credit(earned, playing, states, rewards)
         return self._next.draw(states * mdp.n_actions + actions, rng)
 
 
 def returns(
-    mdp: TeamMDP, policy: np.ndarray, episodes: int, seed: int = 0, kind: type[Walk] = Walk
+    mdp: TeamMDP, policy: np.ndarray, episodes: int, seed: int = 0, kind: type[Rollouts] = Rollouts
 ) -> Returns:
     """Play at least two `episodes` of an (S, A) `policy` from the model's start distribution."""
-    rng, discount = np.random.default_rng(seed), mdp.discount
-    steps = min(math.ceil(math.log(_TAIL) / math.log(discount)), _MAX_STEPS) if discount else 1
-    ranks = ranks_of(mdp)
-    walk = kind(mdp, ranks.own(policy))
+    rng, steps = np.random.default_rng(seed), min(mdp.criterion.steps_until(_TAIL), _MAX_STEPS)
+    ranks = mdp.ranks
+    rollouts = kind(mdp, ranks.own(policy))
     mean, squares = np.zeros(mdp.n_teams), np.zeros(mdp.n_teams)
     batch = max(1, _CELLS // mdp.n_teams)
     for done in range(0, episodes, batch):
         count = min(batch, episodes - done)
-        earned = walk.earn(count, steps, rng)
+        earned = rollouts.earn(count, steps, rng)
         shift = earned.mean(0) - mean  # Chan's update of the mean and the squared deviations
         squares += count * earned.var(0) + shift**2 * done * count / (done + count)
         mean += shift * count / (done + count)
     error = np.sqrt(squares / (episodes - 1) / episodes)
-    tail = discount**steps * max(ranks.everyone(np.abs(mdp.rewards).max())) / (1 - discount)
+    tail = mdp.criterion.return_after(steps, max(ranks.everyone(np.abs(mdp.rewards).max())))
     return Returns(mean, stdtrit(episodes - 1, (1 + CONFIDENCE) / 2) * error + tail, steps)

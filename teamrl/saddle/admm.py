@@ -20,9 +20,21 @@ from teamrl.saddle.scaling import first_weights
 from teamrl.saddle.state import State
 from teamrl.saddle.subproblem import Metric, minimise
 
+_MEASURED_FIRST, _MEASURE_PERIOD = 10, 5  # steps; a measure of curvature costs extra gradients
+_SECANT_MARGIN, _JUMP_MARGIN = 1.2, 1.5  # a secant is only a lower bound on a Lipschitz constant
+_FADE = 0.8  # at a restart: the curvature met so far may belong to a region that the run has left
+_LEAST_CURVATURE = 1e-6  # keeps the steps finite where nothing is curved or constrained
+# An exact step needs no H against the penalty, but this share of the linearised one's keeps its
+# subproblem easy and steadies three blocks or more.
+_EXACT_SHARE = 0.3
+
 
 class PerBlock(tuple[Any, ...]):
-    """One proximal matrix for each block of x, with the slack last if there is one."""
+    """One proximal matrix for each block of x, with the slack last if there is one.
+
+    Example:
+        >>> method = saddle.ProxADMM(proximal=saddle.PerBlock([1, [2, 3]]))
+    """
 
 
 class Settings(NamedTuple):
@@ -50,6 +62,12 @@ class ProxADMM:
     For three blocks or more, either of these sets γ as the paper's appendix does:
     `strong_convexity`, the moduli of h_2, …, h_N, or `perturbation`, an ε that adds
     ε/2·‖x_i − x_i⁰‖² to each of them.
+
+    Args:
+        y_proximal: for the two methods that extend this one to a problem with y.
+
+    Example:
+        >>> method = saddle.ProxADMM(penalty=1, linearised=True)
     """
 
     penalty: float | Grid | None = None
@@ -106,12 +124,13 @@ class ProxADMM:
         before = state.point
         self.iterate(problem, state)
         adapts = self.proximal is None or (self.y_proximal is None and problem.y.size > 0)
-        if adapts and (state.iteration <= 10 or state.iteration % 5 == 0):
+        if adapts and (
+            state.iteration <= _MEASURED_FIRST or state.iteration % _MEASURE_PERIOD == 0
+        ):
             self._measure(problem, state, before)
         if self.restarts and restart_if_due(problem, state):
-            # The curvature met so far may belong to a region that the run has left.
             for name in ("lipschitz_xx", "lipschitz_xy", "lipschitz_yy", "supergradient_bound"):
-                setattr(state, name, 0.8 * getattr(state, name))
+                setattr(state, name, _FADE * getattr(state, name))
 
     def iterate(self, problem: Problem, state: State) -> None:
         x, multiplier, y, _ = problem.split(state.point)
@@ -159,7 +178,9 @@ class ProxADMM:
         columns, rows = problem.split(state.scale)[:2]
         norm = min(side.rows, 1.0) if self._scales else side.norm
         crossed = 2 * state.lipschitz_xy**2
-        state.step = (norm**2 / (on_x * on_multiplier) + crossed / (on_x * on_y) + 1e-6) ** -0.5
+        state.step = (
+            norm**2 / (on_x * on_multiplier) + crossed / (on_x * on_y) + _LEAST_CURVATURE
+        ) ** -0.5
         y_proximal = Metric(scalar(on_y / state.step + state.lipschitz_yy, device))
         if self.y_proximal is not None and problem.y.size:
             size = problem.y.size
@@ -170,10 +191,10 @@ class ProxADMM:
         if self.linearised and given and self._fixed_penalty(problem) is None and norm:
             least = min(float(metric.majorant.min()) for metric in given)
             penalty = penalty.clamp(max=least / (2 * norm**2))
-        # An exact step needs no H against the penalty, but some keeps its subproblem easy and
-        # steadies three blocks or more.
-        share = 1.0 if self.linearised else 0.3
-        sigma = share * penalty * norm**2 + state.lipschitz_xx + 1e-6 * on_x / state.step
+        share = 1.0 if self.linearised else _EXACT_SHARE
+        sigma = (
+            share * penalty * norm**2 + state.lipschitz_xx + _LEAST_CURVATURE * on_x / state.step
+        )
         sigma = sigma + crossed / self._least_y_proximal(state, y_proximal)
         blocks = given or [
             Metric(sigma * (columns[at] if part.takes_diagonal else columns[at.start]))
@@ -258,12 +279,12 @@ class ProxADMM:
         if (moved := _distance(old.y, new.y)) > 0:
             jump = _distance(*(problem.gradients(new.x, y, "y")[0] for y in (old.y, new.y)))
             if self.family == "seg-admm":
-                secants["lipschitz_yy"] = 1.5 * jump / moved
+                secants["lipschitz_yy"] = _JUMP_MARGIN * jump / moved
             elif self.restarts:
                 secants["supergradient_bound"] = jump
         for name, secant in secants.items():
             if getattr(state, name) < secant < math.inf:
-                setattr(state, name, 1.2 * secant)
+                setattr(state, name, _SECANT_MARGIN * secant)
                 state.cache.clear()
 
 
@@ -277,6 +298,9 @@ class SSGADMM(ProxADMM):
     Left out, it is √k·ℓ/D_Y at step k, where ℓ is the longest u so far, or √T·ℓ/D_Y for a
     `horizon` T. With restarts, ℓ is the largest jump of u in y, and G is at least what keeps y
     in step with x. See `ProxADMM` for the other parameters.
+
+    Example:
+        >>> method = saddle.SSGADMM(horizon=1000, restarts=False)
     """
 
     _: KW_ONLY
@@ -314,6 +338,9 @@ class SEGADMM(ProxADMM):
 
     The output is the mean of x⁺ and of ŷ. `y_proximal` is G: a number, a diagonal or a matrix.
     See `ProxADMM` for the other parameters.
+
+    Example:
+        >>> method = saddle.SEGADMM(linearised=True)
     """
 
     family: ClassVar[str] = "seg-admm"

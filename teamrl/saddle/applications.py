@@ -26,7 +26,19 @@ def minimisation(
     cone: str | None = None,
     device: torch.device | str = "cpu",
 ) -> Problem:
-    """Minimise the blocks' terms plus the smooth convex `objective(x)`, with Σ A_i x_i = a."""
+    """Minimise the blocks' terms plus the smooth convex `objective(x)`, with Σ A_i x_i = a.
+
+    Args:
+        blocks, a: the x_i with their terms and their A_i, and the right side.
+        objective: a torch function of the list of blocks.
+        cone, device: `x_cone` and `device` of `Problem`.
+
+    Example:
+        >>> blocks = [saddle.Block(saddle.Box(0, 1), [[1, 1]])]
+        >>> problem = saddle.minimisation(blocks, [1], lambda x: x[0].square().sum())
+        >>> round(saddle.solve(problem).value, 4)
+        0.5
+    """
     coupling = None if objective is None else lambda x, _: objective(x)
     return Problem(blocks, coupling=coupling, a=a, x_cone=cone, device=device)
 
@@ -44,6 +56,14 @@ def group_game(
 
     A player's matrix is its use of the resources and its term is its own cost. `payoff(x, y)` is
     what the first group pays the second. A group with no budget is not constrained.
+
+    Args:
+        minimisers, maximisers: the players of each group.
+        device: as for `Problem`.
+
+    Example:
+        >>> player = saddle.Block(saddle.Box(0, 1), [[1, 1]])
+        >>> problem = saddle.group_game([player], [player], lambda x, y: x[0] @ y[0], a=[1], b=[1])
     """
     x_cone, y_cone = (None if budget is None else "nonnegative" for budget in (a, b))
     return Problem(
@@ -62,6 +82,15 @@ def stage_game(
 
     A stage is the minimiser's block, the maximiser's block, and its payoff Ψ_i(x, y), which sees
     the strategies of every stage.
+
+    Args:
+        stages: in order.
+        device: as for `Problem`.
+
+    Example:
+        >>> player = saddle.Block(saddle.Box(0, 1), [[1, 1]])
+        >>> stages = [(player, player, lambda x, y: x[0] @ y[0])]
+        >>> problem = saddle.stage_game(stages, a=[1], b=[1])
     """
     if not stages or any(len(stage) != 3 for stage in stages):
         raise InputError("A stage game needs stages, each (x block, y block, payoff).")
@@ -88,6 +117,16 @@ def team_rl(
     `utilities` are the teams' concave r_i. The shared ρ is given by its concave `conjugate`
     ρ*(z) = inf ⟨μ, z⟩ − ρ(μ), and by a set that holds its `gradients`. Then x is the μ_i, y is z,
     laid out as the μ_i end to end, and the value is minus the total utility.
+
+    Args:
+        flow_blocks: the A_i, as `TeamMDP.flow_blocks` gives them.
+        discount: the one in those, which bounds the occupancy.
+        device: as for `Problem`.
+
+    Example:
+        >>> mdp = envs.karate()
+        >>> even = [lambda mu: -mu.square().sum()] * mdp.n_teams
+        >>> problem = saddle.team_rl(mdp.flow_blocks(), mdp.initial, even, discount=mdp.discount)
     """
     if inputs.positive(discount, "discount", or_zero=True) >= 1:
         raise InputError(f"discount must be below 1, not {discount}.")

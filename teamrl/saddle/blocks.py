@@ -31,6 +31,12 @@ class Block:
     `term` is the proximal term h_i or g_j. `local(x_i, y)`, for blocks of x, is a part of h_i
     that depends on the list y and is smooth in x_i; as a `Coupling` it gets the list [x_i].
     `start` is the first iterate, by default the point of the set nearest the origin.
+
+    Args:
+        matrix: A_i or B_j, dense or sparse. With none, the block is not in the constraint.
+
+    Example:
+        >>> block = saddle.Block(saddle.Box(0, 1), [[1, 1]], saddle.L1(0.1))
     """
 
     set: ConvexSet

@@ -9,6 +9,8 @@ from teamrl.core.errors import InputError
 from teamrl.saddle.blocks import Side
 from teamrl.saddle.problem import Problem
 
+_ROUNDING = 1e-6  # of the terms' size: how far a convex function may seem to cross its tangent
+
 
 def check_functions(problem: Problem) -> None:
     """Refuse a Φ that fails to run, or that lies on the wrong side of one of a few tangents."""
@@ -32,7 +34,7 @@ def check_functions(problem: Problem) -> None:
         shapes = ("convex in x", 1), ("concave in y", -1)
         for end, slope, (shape, sign) in zip(ends, slopes, shapes, strict=True):
             miss = sign * (value + slope - end)
-            if 1e-6 * (size + abs(end) + abs(slope)) < miss < math.inf:
+            if _ROUNDING * (size + abs(end) + abs(slope)) < miss < math.inf:
                 raise InputError(
                     f"The objective is not {shape}, or its gradient is wrong: it crosses a tangent "
                     f"by {miss:.3g}. x minimises and y maximises, and autograd cannot see through "

@@ -18,6 +18,13 @@ class Coupling:
     block, and under a `Grid` must accept a leading dimension. `curvature` is for a function that
     is steep in places, as x·log x is near 0: it returns a diagonal, shaped like `gradient_x`,
     that the methods add to x's proximal matrix at each step.
+
+    Args:
+        value: the function itself.
+        gradient_x, gradient_y: its gradients, as functions of the same lists.
+
+    Example:
+        >>> product = saddle.Coupling(lambda x, y: x[0] @ y[0], lambda x, y: y, lambda x, y: x)
     """
 
     value: Callable[[Blocks, Blocks], Tensor]

@@ -23,12 +23,24 @@ _DEFAULTS: list[Method] = [
     *(admm(linearised=form) for admm in (SSGADMM, SEGADMM, ProxADMM) for form in (False, True)),
 ]
 METHODS = {method.name: method for method in _DEFAULTS}
-_BLOWN_UP = 1e6
+_BLOWN_UP = 1e6  # times the early violation: a run that gets there has diverged
+_CHECK_PERIOD, _CHECKS = 20, 50  # a check comes after this many steps, or this part of all so far
+_BUNDLE_SPACING = 1.3  # a bound from several planes is costly, so each waits this much longer
+_CUTS, _CUTS_AN_ENTRY, _MOST_CUTS = 10, 5, 100  # its planes: a kink in y needs a few for each entry
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The best point found. It is an ε-saddle point for ε = `error`."""
+    """The best point found. It is an ε-saddle point for ε = `error`.
+
+    Attributes:
+        x, y, value: the blocks, and Φ there.
+        error, violation: the proven ε, and its part from the constraints.
+        status, message: why the run ended, and what to try.
+        x_multiplier, y_multiplier: the optimal value's derivative in a, and minus that in b.
+        iterations, seconds, history: the effort, and the error at each check.
+        state: for `solve(resume=...)`.
+    """
 
     x: list[Tensor]
     y: list[Tensor]
@@ -60,11 +72,29 @@ def solve(
     resume: State | None = None,
     callback: Callable[[int, float], object] | None = None,
 ) -> Solution:
-    """Run `solver` until the ε-saddle error is at most `tol`, an absolute tolerance.
+    """Run a method until the ε-saddle error is at most `tol`.
 
-    `solver` is "egmm", "ssg-admm", "seg-admm" or "prox-admm", one of the last three with "-l",
-    or a solver object. `max_iterations` is 100,000 unless given. `callback(iteration, error)` is
-    called at each check. Ctrl-C ends the run and returns the best point.
+    Args:
+        problem: a `Problem`.
+        solver: "egmm", "ssg-admm", "seg-admm" or "prox-admm", one of the last three with "-l", or a
+            solver object.
+        tol: an absolute tolerance.
+        max_iterations: 100,000 unless given.
+        time_limit: in seconds.
+        resume: an earlier solution's `state`, to go on from.
+        callback: called with the iteration and the error at each check.
+
+    Returns:
+        The best point found, also after a limit or Ctrl-C. Its `status` says which.
+
+    Raises:
+        InputError: if the method cannot take this problem, or Φ is shown not to be convex-concave.
+
+    Example:
+        >>> players = [saddle.Block(saddle.Simplex(2))], [saddle.Block(saddle.Simplex(2))]
+        >>> problem = saddle.Problem(*players, lambda x, y: x[0] @ y[0])
+        >>> round(saddle.solve(problem).value, 4)
+        0.5
     """
     method = find_method(solver)
     if not isinstance(problem, Problem):
@@ -138,8 +168,9 @@ class _Watch:
             average, rough = found[0]
             hopeful = rough._replace(y_gap=0.0).error <= self.tol
             if last or (hopeful and state.iteration >= self.next_bundle):
-                self.next_bundle = int(1.3 * state.iteration)
-                mixed = bound(problem, average, cuts=min(10 + 5 * problem.y.size, 100))
+                self.next_bundle = int(_BUNDLE_SPACING * state.iteration)
+                cuts = min(_CUTS + _CUTS_AN_ENTRY * problem.y.size, _MOST_CUTS)
+                mixed = bound(problem, average, cuts=cuts)
                 point, now = min((point, now), (average, mixed), key=lambda pair: pair[1].error)
         self.history.append((state.iteration, now.error))
         if now.error <= self.best.error or not self.method.restarts:
@@ -188,7 +219,8 @@ def _run(
             callback(*watch.history[-1])
         if status is not None:
             return status
-        for _ in range(min(max(20, state.iteration // 50), limit - state.iteration)):
+        period = max(_CHECK_PERIOD, state.iteration // _CHECKS)
+        for _ in range(min(period, limit - state.iteration)):
             watch.method.step(watch.problem, state)
             if time.perf_counter() >= deadline:
                 break

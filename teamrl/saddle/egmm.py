@@ -15,7 +15,11 @@ from teamrl.saddle.scaling import first_weights
 from teamrl.saddle.state import State
 
 Sigma = float | Grid | None
-_SAFETY, _GROWTH, _LONGEST = 0.9, 1.05, 1e12
+_SAFETY = 0.9  # of the longest step that the last one showed to be safe
+_GROWTH = 1.05  # the most a step; faster growth has more steps refused
+_LONGEST, _LONGEST_FIRST = 1e12, 1e3  # where the field is constant, any step is safe
+_DEEPEST_CUT, _CUT_IF_NOT_FINITE = 1e-3, 0.25  # of a step that is refused
+_POWER_STEPS, _PROBE = 20, 1e-4  # in the first estimate of F's norm, and the relative step of each
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,12 @@ class EGMM:
     left out are chosen from the problem. Three additions to the paper are on unless turned off:
     `restarts` of the average, a diagonal `scaling`, and an `adaptive` step. With the last, the
     sigmas are only where H starts. `EGMM.plain` has none of the three.
+
+    Args:
+        sigma_x, sigma_y, sigma_lambda, sigma_mu: the sigmas, each a number or a `Grid`.
+
+    Example:
+        >>> method = saddle.EGMM(restarts=False)
     """
 
     sigma_x: Sigma = None
@@ -106,7 +116,9 @@ class EGMM:
             room, needed = problem.total(terms).tolist()
             if room > 0 or math.isnan(room):
                 ratio = room / (2 * needed) if needed > 0 else math.inf
-                ratio = max(ratio, 1e-3) if math.isfinite(room + needed) else 0.25
+                ratio = (
+                    max(ratio, _DEEPEST_CUT) if math.isfinite(room + needed) else _CUT_IF_NOT_FINITE
+                )
                 state.step = min(length * min(_SAFETY * ratio, _GROWTH), _LONGEST)
                 if ratio < 1 and length > 1 / _LONGEST**2:
                     continue
@@ -125,12 +137,12 @@ def _safe_step(problem: Problem, state: State) -> float:
     problem.split(signs).y.neg_()
     field = problem.field(state.point)
     force = float(problem.total((field * root) ** 2).sqrt()) or 1.0
-    direction, reach, norm = field * root + force, 1e-4 * force, 0.0
-    for _ in range(20):
+    direction, reach, norm = field * root + force, _PROBE * force, 0.0
+    for _ in range(_POWER_STEPS):
         size = float(problem.total(direction**2).sqrt())
         if not 0 < size < math.inf:
             break
         change = problem.field(state.point + reach / size * root * direction) - field
         direction = (signs * root * change / reach).nan_to_num(0, 0, 0)
         norm = max(norm, float(problem.total(direction**2).sqrt()))
-    return min(_SAFETY / norm, 1e3) if norm > 0 else 1.0
+    return min(_SAFETY / norm, _LONGEST_FIRST) if norm > 0 else 1.0

@@ -12,6 +12,11 @@ from teamrl.saddle.blocks import Side
 from teamrl.saddle.coupling import join
 from teamrl.saddle.problem import Problem
 
+_FAR = 1e4  # diameters: the projection of so distant a point is the set's corner in that direction
+_NEAR_ENOUGH = 1.05  # times what one point shows the gap to be at least; more planes gain little
+_ROUNDING = 1e-9  # of its terms: a separation must be larger to prove infeasibility
+_TINY = 1e-300
+
 
 class Bound(NamedTuple):
     """What is known of a point (x̄, ȳ)."""
@@ -80,7 +85,7 @@ def _bundle_gap(problem: Problem, x: Tensor, model: _Model, gradient: Tensor, cu
     mixed, best = gradient, model.gap(gradient)
     for _ in range(cuts):
         slope = mixed + model.slope
-        points.append(side.project(centre - 1e4 * side.diameter * slope / (slope.norm() + 1e-300)))
+        points.append(side.project(centre - _FAR * side.diameter * slope / (slope.norm() + _TINY)))
         planes, corners = torch.stack(slopes), torch.stack(points)
         payoff = (centre - corners) @ (planes + model.slope).T + centre.new_tensor(drops)
         if not payoff.isfinite().all() or (game := _play(payoff.cpu().numpy())) is None:
@@ -92,7 +97,7 @@ def _bundle_gap(problem: Problem, x: Tensor, model: _Model, gradient: Tensor, cu
         slopes.append(-problem.gradients(x, trial, "y")[0])
         rise = problem.smooth_value(x, trial) - value
         # No mixture of planes can bound the gap below what a point of Y really gains.
-        if best <= 1.05 * (rise - float(model.slope @ (trial - centre)) + model.offset):
+        if best <= _NEAR_ENOUGH * (rise - float(model.slope @ (trial - centre)) + model.offset):
             break
         drops.append(max(rise + float(slopes[-1] @ (trial - centre)), 0.0))
     return best
@@ -125,4 +130,4 @@ def proves_infeasible(side: Side, point: Tensor, row_scale: Tensor) -> bool:
     nearest = -side.support(-side.operator.adjoint(residual))
     wanted = float(residual @ side.target)
     size = float(residual.abs() @ (side.operator.row_sums(point.abs()) + side.target.abs()))
-    return nearest - wanted > 1e-9 * (size + abs(nearest))
+    return nearest - wanted > _ROUNDING * (size + abs(nearest))

@@ -14,6 +14,8 @@ from teamrl.core.linalg import sparse
 
 T = TypeVar("T")
 
+_FLOAT32_ROUNDING = 1e-6  # the user may have formed a matrix in float32
+
 
 def array(value: Any, name: str) -> Tensor:
     """A finite, dense copy of `value` on the CPU."""
@@ -80,8 +82,7 @@ def eigenvalues(square: Tensor, name: str) -> Tensor:
     """The rising eigenvalues of a matrix that must be symmetric and positive semidefinite."""
     if square.ndim != 2 or square.shape[0] != square.shape[1]:
         raise InputError(f"{name} must be square, but has shape {tuple(square.shape)}.")
-    # The slack is float32's rounding, in which the user may have formed the matrix.
-    slack = 1e-6 * float(square.abs().max())
+    slack = _FLOAT32_ROUNDING * float(square.abs().max())
     if (square - square.T).abs().max() > slack:
         raise InputError(f"{name} must be symmetric.")
     values = torch.linalg.eigvalsh(square)

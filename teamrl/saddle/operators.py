@@ -11,7 +11,9 @@ from torch import Tensor
 
 from teamrl.core.linalg import sparse
 
-_SMALL = 50_000
+_SMALL = 50_000  # entries, up to which a dense product is quicker than a sparse one's overhead
+_EXACT_NORM = 400  # rows or columns, up to which the norm comes from a dense Gram matrix
+_NORM_TOLERANCE, _NORM_MARGIN = 0.03, 1.01  # of the estimate beyond that, which is from below
 
 
 class Operator(Protocol):
@@ -81,11 +83,12 @@ def spectral_norm(matrix: sp.csr_array) -> float:
     """‖matrix‖, rounded up by a hundredth where the matrix is large."""
     if matrix.count_nonzero() == 0:
         return 0.0
-    if min(matrix.shape) <= 400:
+    if min(matrix.shape) <= _EXACT_NORM:
         gram = matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix
         return float(np.sqrt(np.linalg.eigvalsh(gram.toarray())[-1]))
     start = np.random.default_rng(0).normal(size=min(matrix.shape))
-    return 1.01 * float(svds(matrix, k=1, v0=start, tol=0.03, return_singular_vectors=False)[0])
+    norm = svds(matrix, k=1, v0=start, tol=_NORM_TOLERANCE, return_singular_vectors=False)[0]
+    return _NORM_MARGIN * float(norm)
 
 
 def _product(matrix: Tensor, x: Tensor) -> Tensor:

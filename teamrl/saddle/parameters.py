@@ -12,7 +12,14 @@ from teamrl.saddle.problem import Problem
 
 
 class Grid:
-    """One value of a parameter for each of several runs, which step together as one batch."""
+    """One value of a parameter for each of several runs, which step together as one batch.
+
+    Args:
+        values: a list of numbers.
+
+    Example:
+        >>> method = saddle.EGMM.plain(saddle.Grid([3, 10, 30]), 3, 3)
+    """
 
     def __init__(self, values: Any) -> None:
         self.values = inputs.vector(values, "A Grid")

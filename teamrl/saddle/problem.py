@@ -28,12 +28,23 @@ class Point(NamedTuple):
 class Problem:
     """min over x, max over y of Φ = Σ h_i(x_i) + Ψ(x, y) − Σ g_j(y_j), with Ax = a and By = b.
 
-    `coupling(x, y)` is Ψ: a torch function of two lists of float64 vectors that returns a scalar,
-    or a `Coupling`. With `x_cone`, a − Ax must lie in that cone instead, "nonnegative" or
-    "second-order"; likewise for y. Without y the problem is a minimisation.
+    Args:
+        x, y: the `Block`s of each side. Without y the problem is a minimisation.
+        coupling: Ψ, a torch function of two lists of float64 vectors that returns a scalar, or a
+            `Coupling`.
+        a, b: the right sides of the constraints.
+        x_cone, y_cone: "nonnegative" or "second-order". Then a − Ax, or b − By, must lie in that
+            cone instead.
+        device: where the blocks are kept.
+        operator: for EGMM, it may stand for A in place of the blocks' matrices.
+        reduce: sums a tensor over the processes, if each holds only its share of x and λ.
 
-    For EGMM, `operator` may stand for A in place of the blocks' matrices. If each process holds
-    only its share of x and λ, `reduce` sums a tensor over the processes.
+    Raises:
+        InputError: if the sizes do not agree.
+
+    Example:
+        >>> players = [saddle.Block(saddle.Simplex(2))], [saddle.Block(saddle.Simplex(2))]
+        >>> problem = saddle.Problem(*players, lambda x, y: x[0] @ y[0])
     """
 
     def __init__(

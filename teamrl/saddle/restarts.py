@@ -12,10 +12,16 @@ from torch import Tensor
 from teamrl.saddle.problem import Problem
 from teamrl.saddle.state import State
 
-PERIOD = 20
+PERIOD = 20  # steps between two looks at the residual, each of which costs about three steps
+# How many times slower than is safe the multipliers and y may be made, before they only lag.
 _SLOWEST, _SLOWEST_Y = 10.0, 30.0
+# PDLP's three reasons to restart: the residual has fallen to this share; or to this share, and now
+# rises; or the average has lasted this share of the run.
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.8, 0.36
-_LARGEST_CHANGE, _STRAIGHT, _RELEASE = math.log(30), 0.2, 1.0
+_LARGEST_CHANGE = math.log(30)  # of a weight at one restart, since one period can mislead
+_STRAIGHT = 0.2  # a group that strayed from a steady line by less than this share went straight
+_RELEASE = 1.0  # by which the logarithm of such a group's weight then falls
+_STILL = 1e-26  # a squared relative move that is only rounding
 
 
 def steps(problem: Problem, state: State, z: Tensor, field: Tensor) -> Tensor:
@@ -114,14 +120,14 @@ def _rebalanced(problem: Problem, state: State, point: Tensor) -> Tensor:
     metric = state.metric(problem)
     last, mean = state.point - state.anchor, state.average - state.anchor
     vectors = torch.stack([point - state.anchor, point, last, last - 2 * mean])
-    moved, size, reach, bend = problem.totals(vectors**2 * metric).T
+    moved, size, reach, deviation = problem.totals(vectors**2 * metric).T
     # A group that stood still, as y does in a corner of its set, says nothing about its weight.
-    telling = moved > 1e-26 * size
+    telling = moved > _STILL * size
     if telling.sum() < 2 or not moved.isfinite().all():
         return state.weights
     change = (moved[telling].log().mean() - moved.log()) / 2
     # A group that went straight on at one speed was held back by its weight. Raising that weight
     # because the group moved little would end by freezing it.
-    change = torch.where(bend < _STRAIGHT**2 * reach, change.clamp(max=0) - _RELEASE, change)
+    change = torch.where(deviation < _STRAIGHT**2 * reach, change.clamp(max=0) - _RELEASE, change)
     change = torch.where(telling, change - change[telling].mean(), 0.0)
     return state.weights * change.clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE).exp()

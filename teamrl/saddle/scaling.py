@@ -8,6 +8,10 @@ from torch import Tensor
 from teamrl.saddle.blocks import Side
 from teamrl.saddle.problem import Problem
 
+_LEAST_COLUMN = 0.1  # of the mean. A column that A hardly sees would take steps too long for Ψ.
+_FEASIBLE = 1e-9  # of a set's span: so small a residual says nothing of how far x must move
+_LEAST_FORCE = 0.1  # of the gradient that the objective's size suggests
+
 
 def diagonal_scaling(problem: Problem) -> Tensor:
     """A metric in which ‖A‖ and ‖B‖ are at most 1, whatever the units of their rows."""
@@ -28,8 +32,7 @@ def _side_scaling(side: Side) -> tuple[Tensor, Tensor]:
     columns = side.operator.column_sums(1 / rows) / units
     own = columns[: side.slices[side.visible - 1].stop]
     if side.has_matrices:
-        # A column that the constraint hardly sees would else take steps too long for Ψ.
-        own.clamp_(min=0.1 * float(own.mean()))
+        own.clamp_(min=_LEAST_COLUMN * float(own.mean()))
     columns = _or_one(columns)
     for part, at in zip(side.parts, side.slices, strict=True):
         if not part.takes_diagonal:
@@ -64,13 +67,13 @@ def _guess_lengths(problem: Problem, scale: Tensor, forces: list[float]) -> list
     for variable, multiplier in ((0, 1), (2, 3)):
         span, residual = spans[variable] / 2, forces[multiplier]
         lengths += [
-            math.sqrt(span * residual) if residual > 1e-9 * span else span,
+            math.sqrt(span * residual) if residual > _FEASIBLE * span else span,
             forces[variable],
         ]
     # Where a gradient is 0 at the start, the other side's tells the size of the objective.
     energy = lengths[0] * lengths[1] + lengths[2] * lengths[3]
     for variable in (0, 2):
         if lengths[variable] > 0:
-            least = 0.1 * energy / lengths[variable] if energy else lengths[variable]
+            least = _LEAST_FORCE * energy / lengths[variable] if energy else lengths[variable]
             lengths[variable + 1] = max(lengths[variable + 1], least)
     return lengths

@@ -10,6 +10,8 @@ from torch import Tensor
 from teamrl.core.errors import InputError
 from teamrl.saddle import inputs
 
+_NEWTON_STEPS, _ROUNDING = 50, 1e-14  # for a scaled projection, which needs under ten
+
 
 class ConvexSet(ABC):
     """A compact convex set. Subclass it to add your own, and set these three attributes."""
@@ -36,7 +38,12 @@ class ConvexSet(ABC):
 
 
 class Box(ConvexSet):
-    """lower ≤ w ≤ upper. With two single numbers, `size` or the block's matrix gives the length."""
+    """lower ≤ w ≤ upper. With two single numbers, `size` or the block's matrix gives the length.
+
+    Example:
+        >>> saddle.Box(0, 1, size=2).project(torch.tensor([3.0, 4.0]).double()).tolist()
+        [1.0, 1.0]
+    """
 
     takes_diagonal = True
 
@@ -62,7 +69,12 @@ class Box(ConvexSet):
 
 
 class Simplex(ConvexSet):
-    """w ≥ 0 with n entries that sum to 1."""
+    """w ≥ 0 with n entries that sum to 1.
+
+    Example:
+        >>> saddle.Simplex(2).project(torch.tensor([3.0, 4.0]).double()).tolist()
+        [0.0, 1.0]
+    """
 
     def __init__(self, n: int) -> None:
         self.size = inputs.count(n, "The size of a Simplex")
@@ -82,7 +94,12 @@ class Simplex(ConvexSet):
 
 
 class Ball(ConvexSet):
-    """‖w − centre‖ ≤ radius."""
+    """‖w − centre‖ ≤ radius.
+
+    Example:
+        >>> saddle.Ball([0, 0], radius=2).diameter
+        4.0
+    """
 
     def __init__(self, centre: Any, radius: float) -> None:
         self.centre = inputs.vector(centre, "The centre of a Ball")
@@ -120,7 +137,12 @@ class Cone(ConvexSet):
 
 
 class Orthant(Cone):
-    """w ≥ 0 with n entries and ‖w‖ ≤ radius."""
+    """w ≥ 0 with n entries and ‖w‖ ≤ radius.
+
+    Example:
+        >>> saddle.Orthant(3, radius=10).size
+        3
+    """
 
     takes_diagonal = True
 
@@ -133,10 +155,10 @@ class Orthant(Cone):
             return _shorten(point, self.radius)
         # Newton's method on 1/‖w‖ finds the ball's multiplier from below, as in a trust region.
         price = torch.zeros_like(point[..., :1])
-        for _ in range(50):
+        for _ in range(_NEWTON_STEPS):
             shrunk = point / (1 + price * step)
             length = shrunk.norm(dim=-1, keepdim=True)
-            outside = length > self.radius * (1 + 1e-14)
+            outside = length > self.radius * (1 + _ROUNDING)
             if not outside.any():
                 break
             slope = (shrunk**2 * step / (1 + price * step)).sum(-1, keepdim=True)
@@ -145,7 +167,12 @@ class Orthant(Cone):
 
 
 class SecondOrderCone(Cone):
-    """‖w[1:]‖ ≤ w[0] with n entries in all, and ‖w‖ ≤ radius."""
+    """‖w[1:]‖ ≤ w[0] with n entries in all, and ‖w‖ ≤ radius.
+
+    Example:
+        >>> saddle.SecondOrderCone(3, radius=10).size
+        3
+    """
 
     def onto_cone(self, point: Tensor) -> Tensor:
         height, rest = point[..., :1], point[..., 1:]

@@ -23,8 +23,14 @@ from teamrl.saddle.parameters import Grid, scalar
 from teamrl.saddle.sets import Box
 
 Slope = Callable[[Tensor], Tensor]
-_NEWTON_SIZE, _NEWTON_STEPS, _GRADIENT_STEPS = 256, 60, 20_000
-_BOLD_STEPS = 7
+_NEWTON_SIZE = 256  # entries, up to which a dense solve costs less than gradient steps
+_NEWTON_STEPS, _GRADIENT_STEPS, _BACKTRACKS = 60, 20_000, 100  # far more than a sound case takes
+_BOLD_STEPS = 7  # Newton steps that need not descend; one that has not ended by then may be cycling
+_LENGTHS = (1, 0.5, 0.2, 0.05)  # of the Newton step, tried together after those
+_MAJORANT_SLACK = 1.01  # a curvature this near the majorant counts as under it
+_MAJORANT_GROWTH = 1.5  # times the excess, so that one raise is usually enough
+_FLAT, _FLAT_CLOSED_FORM = 1e-12, 1e-100  # the least curvature, which keeps a step finite
+_ROUNDING = 1e-14
 
 
 @dataclass
@@ -136,30 +142,30 @@ def minimise(
     if uneven:
         majorant = majorant.amax(-1, keepdim=True)
     if smooth is None and metric.full is None and metric.columns is None and not uneven:
-        step = 1 / majorant.clamp(min=1e-100)
+        step = 1 / majorant.clamp(min=_FLAT_CLOSED_FORM)
         return block.prox(torch.addcmul(centre, step, gradient, value=-1), step)
 
     def slope(w: Tensor) -> Tensor:
         result = gradient + metric.apply(w - centre)
         return result if smooth is None else result + smooth(w)
 
-    majorant = majorant.clamp(min=1e-12)
+    majorant = majorant.clamp(min=_FLAT)
     now = gradient if smooth is None else gradient + smooth(centre)
-    rounding = 1e-14 * _largest(centre.abs() + (gradient / majorant).abs())
+    rounding = _ROUNDING * _largest(centre.abs() + (gradient / majorant).abs())
     first = block.prox(centre - now / majorant, 1 / majorant)
-    goal = torch.maximum(tolerance * _largest(first - centre), rounding)
+    target = torch.maximum(tolerance * _largest(first - centre), rounding)
     point = centre
     if block.box is not None and metric.lasts and centre.shape[-1] <= _NEWTON_SIZE:
-        point, now, solved = _active_set(block.box, metric, slope, centre, now, goal)
+        point, now, solved = _active_set(block.box, metric, slope, centre, now, target)
         if solved:
             return point
     if smooth is None:
-        return _accelerated(block, slope, point, now, majorant, goal)
+        return _accelerated(block, slope, point, now, majorant, target)
     # The smooth part's curvature is unknown, and the first step means nothing until it is found.
     majorant, first = _backtrack(block, slope, point, now, majorant, rounding)
     if point is centre:
-        goal = torch.maximum(tolerance * _largest(first - centre), rounding)
-    return _accelerated(block, slope, point, now, majorant, goal, backtracks=True)
+        target = torch.maximum(tolerance * _largest(first - centre), rounding)
+    return _accelerated(block, slope, point, now, majorant, target, backtracks=True)
 
 
 def _largest(vector: Tensor) -> Tensor:
@@ -172,14 +178,14 @@ def _active_set(
     slope: Slope,
     point: Tensor,
     now: Tensor,
-    goal: Tensor,
+    target: Tensor,
 ) -> tuple[Tensor, Tensor, bool]:
     """The primal-dual active set method. It may cycle, so later steps are made to descend."""
-    step = 1 / metric.majorant.clamp(min=1e-12)
+    step = 1 / metric.majorant.clamp(min=_FLAT)
     for attempt in range(_NEWTON_STEPS):
         trial = torch.addcmul(point, step, now, value=-1)
         inside = box.project(trial)
-        unsolved = _largest(inside - point) > goal
+        unsolved = _largest(inside - point) > target
         if not unsolved.any():
             return box.project(point), now, True
         free = inside == trial
@@ -201,10 +207,10 @@ def _descent(
     box: Box, metric: Metric, point: Tensor, now: Tensor, newton: Tensor, safe: Tensor
 ) -> Tensor:
     """The best, for the quadratic, of some projected parts of the Newton step and the safe step."""
-    parts = [box.project(point + part * newton) - point for part in (1, 0.5, 0.2, 0.05)]
+    parts = [box.project(point + part * newton) - point for part in _LENGTHS]
     changes = torch.stack([*parts, safe])
-    bent = torch.stack([metric.apply(change) for change in changes])
-    best = (changes * (now + bent / 2)).sum(-1, keepdim=True).argmin(0, keepdim=True)
+    products = torch.stack([metric.apply(change) for change in changes])
+    best = (changes * (now + products / 2)).sum(-1, keepdim=True).argmin(0, keepdim=True)
     return changes.take_along_dim(best, 0)[0]
 
 
@@ -212,14 +218,18 @@ def _backtrack(
     block: Part | Side, slope: Slope, point: Tensor, now: Tensor, majorant: Tensor, small: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Raise `majorant` until it bounds the curvature along its own step. Return it and the step."""
-    for _ in range(100):
+    for _ in range(_BACKTRACKS):
         after = block.prox(point - now / majorant, 1 / majorant)
         change = after - point
-        excess = ((slope(after) - now - 1.01 * majorant * change) * change).sum(-1, keepdim=True)
+        excess = ((slope(after) - now - _MAJORANT_SLACK * majorant * change) * change).sum(
+            -1, keepdim=True
+        )
         low = (excess > 0) & (_largest(change) > small)
         if not low.any():
             break
-        majorant = majorant + torch.where(low, 1.5 * excess / (change**2).sum(-1, keepdim=True), 0)
+        majorant = majorant + torch.where(
+            low, _MAJORANT_GROWTH * excess / (change**2).sum(-1, keepdim=True), 0
+        )
     return majorant, after
 
 
@@ -229,18 +239,18 @@ def _accelerated(
     point: Tensor,
     now: Tensor,
     majorant: Tensor,
-    goal: Tensor,
+    target: Tensor,
     backtracks: bool = False,
 ) -> Tensor:
     """FISTA, whose momentum starts again whenever it points uphill."""
-    ahead, age, step = point, torch.zeros_like(goal), 1 / majorant
+    ahead, age, step = point, torch.zeros_like(target), 1 / majorant
     for _ in range(_GRADIENT_STEPS):
         if backtracks:
-            majorant, after = _backtrack(block, slope, ahead, now, majorant, goal)
+            majorant, after = _backtrack(block, slope, ahead, now, majorant, target)
         else:
             after = block.prox(torch.addcmul(ahead, step, now, value=-1), step)
         change, moved = after - ahead, after - point
-        if not (change.abs() > goal).any():
+        if not (change.abs() > target).any():
             return after
         age = (age + 1) * ((majorant * change * moved).sum(-1, keepdim=True) >= 0)
         ahead, point = torch.addcmul(after, age / (age + 3), moved), after

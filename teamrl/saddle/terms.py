@@ -10,12 +10,17 @@ from teamrl.core.errors import InputError
 from teamrl.saddle import inputs
 from teamrl.saddle.sets import Box, ConvexSet
 
+_ALTERNATIONS, _ROUNDING = 1000, 1e-14  # Dykstra's converges slowly where two sets barely meet
+
 
 class Term:
     """Your own convex term.
 
     `value(w)` is finite on the block's set. `prox(v, step)` returns the w with the least
     value(w) + ‖w − v‖²/(2·step), for a float `step`, and ignores the set.
+
+    Example:
+        >>> linear = saddle.Term(lambda w: w.sum(), lambda v, step: v - step)
     """
 
     size: int | None = None
@@ -46,7 +51,11 @@ class Term:
 
 
 class L1(Term):
-    """Σ weight·|w|, with one weight or one for each entry."""
+    """Σ weight·|w|, with one weight or one for each entry.
+
+    Example:
+        >>> sparse = saddle.L1([0.1, 0.2])
+    """
 
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = inputs.array(weight, "The weight of L1")
@@ -69,7 +78,11 @@ class L1(Term):
 
 
 class Quadratic(Term):
-    """½ (w − centre)ᵀ weight (w − centre), where `weight` is a number, a diagonal or a matrix."""
+    """½ (w − centre)ᵀ weight (w − centre), where `weight` is a number, a diagonal or a matrix.
+
+    Example:
+        >>> near_one = saddle.Quadratic(2, centre=1)
+    """
 
     def __init__(self, weight: Any = 1.0, centre: Any = 0.0) -> None:
         name = "The weight of Quadratic"
@@ -116,8 +129,8 @@ def split_prox(
     alternation has not settled.
     """
     normal = torch.zeros_like(point)
-    rounding = 1e-14 * point.abs().max()
-    for _ in range(1000):
+    rounding = _ROUNDING * point.abs().max()
+    for _ in range(_ALTERNATIONS):
         free = term.prox(point - normal, step)
         slope = point - normal - free
         inside = domain.project(point - slope)

@@ -20,7 +20,7 @@ class Diverged(Exception):
 
 
 class Stepper(Protocol):
-    """A solver at work on one goal."""
+    """A solver at work on one objective."""
 
     def step(self) -> bool:
         """One iteration. Returns whether a check of the certificate is now worth its cost."""
@@ -35,7 +35,7 @@ class Stepper(Protocol):
 
 @dataclass(frozen=True)
 class Start:
-    """`certificate` holds the problem, the goal, the tolerance and the policy to start from.
+    """`certificate` holds the problem, the objective, the tolerance and the policy to start from.
 
     That policy is `warm` if the user gave it. A run is `watched` by a progress bar or a callback.
     """

@@ -1,7 +1,7 @@
 """The proof: what the best policy found earns, and a bound on what any policy can.
 
 For any prices y, point μ̄ and state vector V, with g = Σ yⱼ∇ρⱼ(μ̄) and (TV)(s) = maxₐ g + γPV,
-concavity bounds the goal of every policy by
+concavity bounds the objective of every policy by
 
     y·ρ(μ̄) + offset − ⟨g, μ̄⟩ + ξ·TV + γ/(1 − γ) · maxₛ (TV − V)(s).
 
@@ -15,34 +15,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.core.chain import EPSILON, EXACT, Chain, squared_residual_goal
+from teamrl.core.chain import Chain
+from teamrl.core.linalg.krylov import EPSILON
 from teamrl.core.status import Status
-from teamrl.solvers.objective import Goal, Prices
-from teamrl.solvers.team_problem import Problem, Tangent
+from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy
+from teamrl.solvers.objective import Objective, Prices
+from teamrl.solvers.team_problem import HUGE, Tangent, TeamProblem
 
-GAP_FLOOR = 1e-6  # of the largest possible reward, so that an optimum of 0 can be certified
-SWEEPS = 30
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A policy with its visits and its m outcomes; `error` estimates theirs, and 0 means exact."""
-
-    policy: Tensor
-    visits: Tensor
-    values: np.ndarray
-    error: float = 0.0
-    chain: Chain | None = None
+SWEEPS = 30  # of T, at most, to tighten one bound
+TARGET = 0.9  # of the tolerance: the sweeps' aim, which leaves room for the policy's own error
+ROUNDING = 4 * EPSILON  # of the size of a sum's terms; the bound is raised by as much
+SHORTFALL_CHARGE = 2  # times its price, so that no policy gains by missing a constraint slightly
+LAST_VALUES = 1e-9  # the relative residual of V in the bound of a run that ends early
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A solver's best policy so far, and the y, μ̄ and V of the bound. V suits `tangent`'s price.
+    """A solver's best policy so far, and the y, μ̄ and V of the bound.
 
     The bound is tightened by at least `sweeps` applications of T.
     """
 
-    outcome: Outcome
+    evaluated: EvaluatedPolicy
     prices: Prices
     tangent: Tangent
     values: Tensor
@@ -50,170 +44,138 @@ class Proposal:
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """How a stage ended: its policy's exact outcomes, its bound, and that bound's prices."""
+class StageResult:
+    """How a stage ended: its policy's exact outcomes, its bound, and that bound's prices.
+
+    Checkpoints store the fields in this order.
+    """
 
     status: Status
     message: str
-    values: np.ndarray
+    outcomes: np.ndarray
     upper: float
     prices: Prices
 
 
-def unevaluated(problem: Problem, policy: Tensor) -> Outcome:
-    """A policy to start from, with a mere guess at its visits."""
-    space = problem.space
-    visits = space.initial * space.horizon
-    return Outcome(policy, visits, np.zeros(problem.count), math.inf)
-
-
-def evaluate(
-    problem: Problem,
-    policy: Tensor,
-    guess: Tensor | None = None,
-    accuracy: float = EXACT,
-    chain: Chain | None = None,
-) -> Outcome:
-    """What `policy` earns; to full accuracy unless a larger relative residual is allowed."""
-    space = problem.space
-    chain = chain or Chain(space, policy)
-    visits = chain.visits(guess, accuracy)
-    values = problem.values(space.pairs.spread(visits) * policy)
-    exact = accuracy <= EXACT or chain.direct
-    return Outcome(policy, visits, values, 0.0 if exact else accuracy * problem.size, chain)
-
-
-def evaluate_occupancy(problem: Problem, mu: Tensor) -> Outcome:
-    """What the policy of `mu` earns, exactly. If `mu` keeps the flow, that takes no solve."""
-    space = problem.space
-    policy, visits = space.pairs.normalise(mu), space.pairs.sum(mu)
-    occupancy = space.pairs.spread(visits) * policy
-    missing = space.initial - space.flow(occupancy)
-    sizes = (space.dot(x, x) for x in (space.initial, visits))
-    if space.dot(missing, missing) <= squared_residual_goal(EXACT, *sizes):
-        return Outcome(policy, visits, problem.values(occupancy))
-    return evaluate(problem, policy, visits)
-
-
-def estimate(problem: Problem, tangent: Tangent) -> Outcome:
-    """What the policy of the tangent's point earns, to within the worth of its missing flow."""
-    space, mu = problem.space, tangent.point
-    missing = space.total((space.initial - space.flow(mu)).abs_().sum()).item()
-    # A unit of flow makes a horizon of visits, and a curved utility can be steeper than any reward.
-    error = max(missing, EXACT) * max(problem.size, space.largest(tangent.slope) * space.horizon)
-    return Outcome(space.pairs.normalise(mu), space.pairs.sum(mu), tangent.values, error)
-
-
-def relative_gap(value: float, upper: float, size: float) -> float:
-    if not (math.isfinite(value) and math.isfinite(upper)):
-        return math.inf
-    return (upper - value) / max(abs(value), abs(upper), GAP_FLOOR * size)
-
-
 class Certificate:
-    """The best policy and the least bound seen for one goal."""
+    """The `best` policy seen for one objective, and the least `upper` bound with its `prices`."""
 
-    def __init__(self, problem: Problem, goal: Goal, tol: float, start: Outcome) -> None:
-        self.problem, self.goal, self.tol = problem, goal, tol
+    def __init__(
+        self, problem: TeamProblem, objective: Objective, tol: float, start: EvaluatedPolicy
+    ) -> None:
+        self.problem, self.objective, self.tol = problem, objective, tol
         self.best = start
-        self.upper, self.prices = math.inf, goal.first_prices(start.values)
+        self.upper, self.prices = math.inf, objective.first_prices(start.outcomes)
 
     @property
     def violation(self) -> float:
-        return self.goal.limits.violation(self.best.values)
+        return self.objective.constraints.violation(self.best.outcomes)
 
     @property
     def value(self) -> float:
-        """What the best policy earns, less its error; −inf if it breaks a limit."""
+        """What the best policy earns, less its error; −inf if it breaks a constraint."""
         if self.violation > self.tol:
             return -math.inf
         error = self.best.error * float(self.prices.weights.sum())
-        return self.goal.value(self.best.values) - error
+        return self.objective.value(self.best.outcomes) - error
 
     @property
     def gap(self) -> float:
-        """Negative if a policy beats the bound by using the tolerance on a limit."""
-        return relative_gap(self.value, self.upper, self.problem.size)
-
-    @property
-    def scale(self) -> float:
-        """What the gap is relative to."""
-        return max(abs(self.value), abs(self.upper), GAP_FLOOR * self.problem.size)
+        """Negative if a policy beats the bound by using the tolerance on a constraint."""
+        return self.problem.relative_gap(self.value, self.upper)
 
     @property
     def closed(self) -> bool:
+        """Whether the best policy, evaluated exactly, is proven to be within the tolerance."""
         return self.best.error == 0 and abs(self.gap) <= self.tol
 
     def update(self, proposal: Proposal) -> None:
-        outcome = proposal.outcome
-        reached = max(self.goal.value(outcome.values), self.value)
-        target = reached + 0.9 * self.tol * max(abs(reached), GAP_FLOOR * self.problem.size)
-        if not self.upper <= target:
-            upper = self._bound(proposal, target)
-            if upper < self.upper:
-                self.upper, self.prices = upper, proposal.prices
-        if not outcome.error and self._merit(outcome) < self._merit(self.best):
-            self.settle()  # an estimate must not keep out a policy that is known
-        if self._merit(outcome) >= self._merit(self.best):
-            self.best = outcome
-        hoped = relative_gap(self.goal.value(self.best.values), self.upper, self.problem.size)
-        if abs(hoped) <= self.tol and self.violation <= self.tol:
-            self.settle()
+        """Keep the proposal's bound and its policy, each if it is the better."""
+        self._offer_bound(proposal)
+        self._offer_policy(proposal.evaluated)
+        estimated = self.objective.value(self.best.outcomes)
+        hoped_gap = self.problem.relative_gap(estimated, self.upper)
+        if abs(hoped_gap) <= self.tol and self.violation <= self.tol:
+            self.evaluate_best()
 
-    def settle(self) -> None:
+    def evaluate_best(self) -> None:
         """Evaluate the best policy to full accuracy."""
         best = self.best
         if best.error:
-            self.best = evaluate(self.problem, best.policy, best.visits, chain=best.chain)
+            self.best = evaluate_policy(self.problem, best.policy, best.visits, chain=best.chain)
 
-    def conclude(self) -> None:
-        """For a run that ends early: settle, and try the bound that the best policy gives."""
-        self.settle()
-        problem, best = self.problem, self.best
-        space = problem.space
-        tangent = problem.tangent(space.pairs.spread(best.visits) * best.policy)
-        rewards = space.pairs.sum(problem.price(tangent, self.prices.weights) * best.policy)
-        if space.largest(rewards) < 1e100:
-            values = (best.chain or Chain(space, best.policy)).values(rewards, None, 1e-9)
+    def finish_early(self) -> None:
+        """Evaluate the best policy, and try the bound that its own values give."""
+        self.evaluate_best()
+        problem, model, best = self.problem, self.problem.model, self.best
+        tangent = problem.tangent(best.occupancy(model))
+        gradient = problem.weighted_gradient(tangent, self.prices.weights)
+        rewards = model.pairs.sum(gradient * best.policy)
+        if model.largest(rewards) < HUGE:
+            values = (best.chain or Chain(model, best.policy)).values(rewards, None, LAST_VALUES)
             self.update(Proposal(best, self.prices, tangent, values, SWEEPS))
 
-    def _merit(self, outcome: Outcome) -> tuple[float, float]:
-        """Meeting the limits comes first. A shortfall within the tolerance pays its price."""
-        limits, prices = self.goal.limits, self.prices
-        if outcome.error == math.inf or np.isnan(outcome.values).any():
-            return -math.inf, -math.inf
-        if (violation := limits.violation(outcome.values)) > self.tol:
-            return -violation, -math.inf
-        charge = 2 * prices.shadow @ limits.shortfall(outcome.values)
-        return 0, self.goal.value(outcome.values) - charge - outcome.error * prices.weights.sum()
+    def _offer_bound(self, proposal: Proposal) -> None:
+        reached = max(self.objective.value(proposal.evaluated.outcomes), self.value)
+        target = reached + TARGET * self.tol * self.problem.gap_scale(reached)
+        if not self.upper <= target:
+            upper = upper_bound(self.problem, proposal, target)
+            if upper < self.upper:
+                self.upper, self.prices = upper, proposal.prices
 
-    def _bound(self, proposal: Proposal, target: float) -> float:
-        space, tangent, prices = self.problem.space, proposal.tangent, proposal.prices
-        price = self.problem.price(tangent, prices.weights)
-        # The sweeps run on the advantages, which are small, so the rounding of V counts once and
-        # only in the states that are visited. Large multipliers leave no digits to spare.
-        here = space.pairs.spread(proposal.values)
-        advantage = space.ahead(price - here, proposal.values)
-        advantage.add_(here.abs_().add_(price.abs()), alpha=4 * EPSILON)
-        terms = price.mul_(tangent.point)
-        sums = [space.initial @ proposal.values, terms.sum(), terms.abs_().sum()]
-        start, used, mass = space.total(torch.stack(sums)).tolist()
-        mass += abs(start) + np.abs(prices.weights) @ np.abs(tangent.values)
-        constant = float(prices.bound(tangent.values) - used + start + 4 * EPSILON * mass)
-        swept = rise = space.pairs.max(advantage)
-        best = math.inf
-        for sweep in range(1, max(proposal.sweeps, SWEEPS) + 1):
-            sums = [space.initial @ swept, proposal.outcome.visits @ rise]
-            start, typical = space.total(torch.stack(sums)).tolist()
-            worst = space.peak(rise.max()).item()
-            bound = constant + start + space.discount * space.horizon * worst
-            if not math.isfinite(bound):
-                break
-            best = min(best, bound)
-            # Sweeps bring the worst rise down towards the typical one, and no further.
-            hopeless = constant + start + space.discount * typical > target
-            if best <= target or (sweep >= proposal.sweeps and hopeless):
-                break
-            values, swept = swept, space.pairs.max(space.ahead(advantage, swept))
-            rise = swept - values
-        return best
+    def _offer_policy(self, evaluated: EvaluatedPolicy) -> None:
+        if not evaluated.error and self._merit(evaluated) < self._merit(self.best):
+            self.evaluate_best()  # an estimate must not keep out a policy that is known
+        if self._merit(evaluated) >= self._merit(self.best):
+            self.best = evaluated
+
+    def _merit(self, evaluated: EvaluatedPolicy) -> tuple[float, float]:
+        """Meeting the constraints comes first, and then the objective less its error."""
+        constraints, prices, outcomes = self.objective.constraints, self.prices, evaluated.outcomes
+        if evaluated.error == math.inf or np.isnan(outcomes).any():
+            return -math.inf, -math.inf
+        if (violation := constraints.violation(outcomes)) > self.tol:
+            return -violation, -math.inf
+        charge = SHORTFALL_CHARGE * prices.shadow @ constraints.shortfall(outcomes)
+        return 0, self.objective.value(outcomes) - charge - evaluated.error * prices.weights.sum()
+
+
+def upper_bound(problem: TeamProblem, proposal: Proposal, target: float) -> float:
+    """The bound above, tightened by sweeps until it is at `target` or cannot get there.
+
+    The sweeps run on the advantages, which are small, so the rounding of V counts once and only in
+    the states that are visited. Large multipliers leave no digits to lose.
+    """
+    model = problem.model
+    constant, advantage = _constant_and_advantage(problem, proposal)
+    later_steps = model.discount * model.criterion.unit_return
+    swept = rise = model.pairs.max(advantage)  # TᵏV − V, and TᵏV − Tᵏ⁻¹V
+    best = math.inf
+    for sweep in range(1, max(proposal.sweeps, SWEEPS) + 1):
+        sums = [model.initial @ swept, proposal.evaluated.visits @ rise]
+        at_start, visited_rise = model.total(torch.stack(sums)).tolist()
+        bound = constant + at_start + later_steps * model.peak(rise.max()).item()
+        if not math.isfinite(bound):
+            break
+        best = min(best, bound)
+        # Sweeps bring the worst rise down towards that of the visited states, and no further.
+        out_of_reach = constant + at_start + model.discount * visited_rise > target
+        if best <= target or (sweep >= proposal.sweeps and out_of_reach):
+            break
+        before, swept = swept, model.pairs.max(model.backup(advantage, swept))
+        rise = swept - before
+    return best
+
+
+def _constant_and_advantage(problem: TeamProblem, proposal: Proposal) -> tuple[float, Tensor]:
+    """y·ρ(μ̄) + offset − ⟨g, μ̄⟩ + ξ·V, and g + γPV − V, each raised by its possible rounding."""
+    model, tangent, prices = problem.model, proposal.tangent, proposal.prices
+    gradient = problem.weighted_gradient(tangent, prices.weights)
+    here = model.pairs.spread(proposal.values)
+    advantage = model.backup(gradient - here, proposal.values)
+    advantage.add_(here.abs_().add_(gradient.abs()), alpha=ROUNDING)
+    terms = gradient.mul_(tangent.point)
+    sums = [model.initial @ proposal.values, terms.sum(), terms.abs_().sum()]
+    at_start, at_point, size = model.total(torch.stack(sums)).tolist()
+    size += abs(at_start) + np.abs(prices.weights) @ np.abs(tangent.outcomes)
+    return float(prices.bound(tangent.outcomes) - at_point + at_start + ROUNDING * size), advantage

@@ -10,19 +10,30 @@ from teamrl.core import arrays
 from teamrl.core.errors import InputError
 from teamrl.core.linalg.sparse import tensor
 from teamrl.core.model import FLOAT_ROUNDING, TeamMDP
-from teamrl.core.ranks import ranks_of
-from teamrl.core.tensor_mdp import Space, space_of
-from teamrl.solvers import certificate
+from teamrl.core.tensor_mdp import TensorMDP
+from teamrl.solvers.evaluation import evaluate_policy
 from teamrl.solvers.result import Evaluation
-from teamrl.solvers.team_problem import Problem
+from teamrl.solvers.team_problem import TeamProblem
 from teamrl.utilities.functions import autograd_allowed
 
 
 def recover_policy(mu: Any, available: Any = None) -> Tensor:
-    """The policy π(a|s) ∝ μ(s, a) of any (S, A) occupancy.
+    """The policy π(a|s) ∝ μ(s, a) of any occupancy.
 
-    Negative entries count as 0, and a state with no occupancy gets the uniform policy.
-    `available`, an (S, A) mask or a `TeamMDP`, keeps that to the actions that exist.
+    Args:
+        mu: (S, A). Negative entries count as 0, and a state with no occupancy gets the uniform
+            policy.
+        available: an (S, A) mask or a `TeamMDP`, which keeps the policy to the actions that exist.
+
+    Returns:
+        The (S, A) probabilities, on the device of `mu`.
+
+    Raises:
+        InputError: if a shape is wrong, or an entry is not finite.
+
+    Example:
+        >>> recover_policy([[3, 1], [0, 0]]).tolist()
+        [[0.75, 0.25], [0.5, 0.5]]
     """
     table = arrays.finite(mu, "The occupancy")
     if table.ndim != 2:
@@ -38,12 +49,30 @@ def recover_policy(mu: Any, available: Any = None) -> Tensor:
 
 
 def evaluate(mdp: TeamMDP, policy: Any, utility: Any = None, *, device: Any = "cpu") -> Evaluation:
-    """The occupancy of an (S, A) policy, or of one action index a state, and its utilities."""
+    """What a policy earns, exactly.
+
+    Args:
+        mdp: the model, or on several ranks this rank's `Shard`.
+        policy: (S, A) probabilities, or one action index a state.
+        utility: as for `solve`.
+        device: any torch device with float64 and sparse CSR tensors.
+
+    Returns:
+        Its (S, A) `occupancy` and its `team_utilities`.
+
+    Raises:
+        InputError: naming a state whose probabilities are not a distribution over its actions.
+
+    Example:
+        >>> mdp = envs.grid(2, dynamics="route", teams=1)
+        >>> evaluate(mdp, mdp.available / 2).team_utilities.round().tolist()
+        [10.0]
+    """
     with autograd_allowed():
-        space = space_of(require_model(mdp), device)
-        outcome = certificate.evaluate(Problem(space, utility), flat_policy(space, policy))
-    occupancy = space.table(space.pairs.spread(outcome.visits) * outcome.policy)
-    return Evaluation(occupancy, space.tensor(outcome.values))
+        model = TensorMDP(require_model(mdp), device)
+        evaluated = evaluate_policy(TeamProblem(model, utility), flat_policy(model, policy))
+    occupancy = model.table(evaluated.occupancy(model))
+    return Evaluation(occupancy, model.tensor(evaluated.outcomes))
 
 
 def require_model(mdp: Any) -> TeamMDP:
@@ -55,15 +84,15 @@ def require_model(mdp: Any) -> TeamMDP:
     return mdp
 
 
-def flat_policy(space: Space, policy: Any) -> Tensor:
+def flat_policy(model: TensorMDP, policy: Any) -> Tensor:
     """A user's policy, checked, as a pair vector."""
-    with space.ranks.agreed():
-        table = _checked(space.mdp, policy)
-    return space.pairs.normalise(space.flatten(table))
+    with model.ranks.agreed():
+        table = _checked(model.mdp, policy)
+    return model.pairs.normalise(model.flatten(table))
 
 
 def _checked(mdp: TeamMDP, policy: Any) -> np.ndarray:
-    ranks = ranks_of(mdp)
+    ranks = mdp.ranks
     table = ranks.own(given := arrays.finite(policy, "The policy"))
     whole = (ranks.states(mdp.n_states), mdp.n_actions)
     if table.shape == (mdp.n_states,):
@@ -89,10 +118,10 @@ def _checked(mdp: TeamMDP, policy: Any) -> np.ndarray:
     return table
 
 
-def policy_table(space: Space, policy: Tensor) -> Tensor:
+def policy_table(model: TensorMDP, policy: Tensor) -> Tensor:
     """A pair vector as an (S, A) policy, uniform in the states that no policy reaches."""
-    table = space.table(policy)
-    if space.n_states < space.mdp.n_states:
-        mask = tensor(space.mdp.available, space.device).to(table.dtype)
+    table = model.table(policy)
+    if model.n_states < model.mdp.n_states:
+        mask = tensor(model.mdp.available, model.device).to(table.dtype)
         table = torch.where(table.any(1, keepdim=True), table, mask / mask.sum(1, keepdim=True))
     return table

@@ -52,7 +52,23 @@ class Evaluation:
 class Result:
     """A policy, what it really earns, and a proven bound on what any policy can earn.
 
-    docs/python.md describes each field.
+    Attributes:
+        policy, occupancy: (S, A). The occupancy is the policy's own.
+        team_names, team_utilities, team_weights: one entry a team. The weights are the multipliers.
+        value, upper_bound, gap: the policy's welfare, the most that any policy's can be, and their
+            relative difference.
+        status, message: why the run ended, and what to try.
+        constraints, shadow_prices, violation: their names, the value's slope in each, and the
+            largest relative shortfall.
+        levels: those of a `Leximin`.
+        history: a `Record` for each check of the certificate.
+        notices: what was assumed, and what else to know.
+        solver, iterations, seconds, ranks: the effort.
+
+    Example:
+        >>> result = teamrl.solve(envs.karate())
+        >>> result.gap <= 1e-6
+        True
     """
 
     policy: Tensor

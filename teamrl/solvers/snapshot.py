@@ -1,4 +1,7 @@
-"""A run in progress as named arrays, which need no pickle. A store keeps them."""
+"""A run in progress as named arrays, which need no pickle. A `Store` keeps them.
+
+The names of the arrays and of the notes are part of the checkpoint format.
+"""
 
 import json
 from dataclasses import astuple, dataclass
@@ -8,9 +11,10 @@ import numpy as np
 import torch
 
 from teamrl.core.status import Status
-from teamrl.core.tensor_mdp import Space
+from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.solvers.base import State, part, tagged
-from teamrl.solvers.certificate import Outcome, Verdict
+from teamrl.solvers.certificate import StageResult
+from teamrl.solvers.evaluation import EvaluatedPolicy
 from teamrl.solvers.objective import Prices
 from teamrl.solvers.result import Record
 
@@ -33,14 +37,14 @@ class Snapshot:
     iterations: int
     seconds: float
     history: list[Record]
-    verdicts: list[Verdict]  # of the stages that are finished
-    best: Outcome
+    stages: list[StageResult]  # those that are finished
+    best: EvaluatedPolicy
     upper: float
     prices: Prices
     stepper: State
 
 
-def pack(snapshot: Snapshot, space: Space) -> Arrays:
+def pack(snapshot: Snapshot) -> Arrays:
     best = snapshot.best
     vectors = {"pair.policy": best.policy, "state.visits": best.visits}
     state = tagged("best", vectors) | tagged("stepper", snapshot.stepper)
@@ -48,8 +52,8 @@ def pack(snapshot: Snapshot, space: Space) -> Arrays:
         "iterations": snapshot.iterations,
         "seconds": snapshot.seconds,
         "history": [astuple(record) for record in snapshot.history],
-        "verdicts": [astuple(verdict) for verdict in snapshot.verdicts],
-        "values": best.values,
+        "verdicts": [astuple(stage) for stage in snapshot.stages],
+        "values": best.outcomes,
         "error": best.error,
         "upper": snapshot.upper,
         "prices": astuple(snapshot.prices),
@@ -64,21 +68,21 @@ def pack(snapshot: Snapshot, space: Space) -> Arrays:
     return arrays
 
 
-def unpack(arrays: Arrays, space: Space) -> Snapshot:
+def unpack(arrays: Arrays, model: TensorMDP) -> Snapshot:
     notes = json.loads(arrays["notes"].tobytes())
     state: State = dict(arrays) | notes["plain"]
     for key in arrays.keys() & notes["tensors"]:
-        state[key] = torch.tensor(arrays[key], device=space.device)
+        state[key] = torch.tensor(arrays[key], device=model.device)
     best = part("best", state)
     return Snapshot(
         notes["iterations"],
         notes["seconds"],
         [Record(*row) for row in notes["history"]],
         [
-            Verdict(Status(status), message, np.array(values), upper, _prices(prices))
+            StageResult(Status(status), message, np.array(values), upper, _prices(prices))
             for status, message, values, upper, prices in notes["verdicts"]
         ],
-        Outcome(
+        EvaluatedPolicy(
             best["pair.policy"], best["state.visits"], np.array(notes["values"]), notes["error"]
         ),
         notes["upper"],

@@ -13,14 +13,19 @@ from teamrl.core import arrays
 from teamrl.core.curvature import Curvature
 from teamrl.core.errors import InputError
 from teamrl.core.linalg.sparse import tensor
-from teamrl.core.ranks import ranks_of
-from teamrl.core.tensor_mdp import Space
+from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.utilities.functions import TINY, Team
 
 
 @dataclass(frozen=True)
 class Linear:
-    """The team's expected discounted reward, ⟨reward, μ⟩."""
+    """The team's expected discounted reward, ⟨reward, μ⟩.
+
+    Example:
+        >>> mu, reward = torch.tensor([[1.0], [3.0]]), torch.ones(2, 1)
+        >>> Linear()(mu, reward)
+        tensor(4.)
+    """
 
     def __call__(self, mu: Tensor, reward: Tensor) -> Tensor:
         return (mu * reward).sum()
@@ -28,7 +33,19 @@ class Linear:
 
 @dataclass(frozen=True)
 class MeanVariance:
-    """The paper's utility: the team's reward minus β times the variance of its states' rewards."""
+    """The paper's utility: the team's reward minus β times the variance of its states' rewards.
+
+    Args:
+        beta: β. With rewards near 1 it shapes the policy from about S²(1 − γ)/teams on.
+
+    Raises:
+        InputError: if `beta` is negative.
+
+    Example:
+        >>> mu, reward = torch.tensor([[1.0], [3.0]]), torch.ones(2, 1)
+        >>> MeanVariance(0.5)(mu, reward)
+        tensor(3.5000)
+    """
 
     beta: float
 
@@ -42,7 +59,19 @@ class MeanVariance:
 
 @dataclass(frozen=True)
 class Entropy:
-    """The team's reward plus weight · Σ −μ log μ over its pairs, which pays for exploring."""
+    """The team's reward plus weight · Σ −μ log μ over its pairs, which pays for exploring.
+
+    Args:
+        weight: of the entropy.
+
+    Raises:
+        InputError: if `weight` is negative.
+
+    Example:
+        >>> mu, reward = torch.tensor([[1.0], [3.0]]), torch.ones(2, 1)
+        >>> Entropy(1)(mu, reward)
+        tensor(0.7042)
+    """
 
     weight: float
 
@@ -55,7 +84,20 @@ class Entropy:
 
 @dataclass(frozen=True, eq=False)
 class Imitation:
-    """The team's reward minus weight · ‖μ − target‖² on its rows of an (S, A) occupancy."""
+    """The team's reward minus weight · ‖μ − target‖² on its rows of an (S, A) occupancy.
+
+    Args:
+        target: the whole model's occupancy to stay near, such as an earlier result's.
+        weight: of the squared distance.
+
+    Raises:
+        InputError: if `weight` is negative, or `target` is not finite.
+
+    Example:
+        >>> mu, reward = torch.tensor([[1.0], [3.0]]), torch.ones(2, 1)
+        >>> Imitation([[1], [1]], 0.25)(mu, reward).item()
+        3.0
+    """
 
     target: Any = field(repr=False)
     weight: float
@@ -72,10 +114,10 @@ class Imitation:
 BUILT_IN = (Linear, MeanVariance, Entropy, Imitation)
 
 
-def check_target(utility: Any, space: Space) -> None:
+def check_target(utility: Any, model: TensorMDP) -> None:
     """On several ranks a target may also have the rank's own rows only."""
-    own = space.mdp.rewards.shape
-    whole = (ranks_of(space.mdp).states(own[0]), own[1])
+    own = model.mdp.rewards.shape
+    whole = (model.mdp.ranks.states(own[0]), own[1])
     shapes = (whole, own) if type(utility) is Imitation else (whole,)
     if isinstance(utility, Imitation) and utility.target.shape not in shapes:
         raise InputError(
@@ -84,17 +126,17 @@ def check_target(utility: Any, space: Space) -> None:
         )
 
 
-def target_rows(utility: Imitation, space: Space, states: np.ndarray) -> np.ndarray:
+def target_rows(utility: Imitation, model: TensorMDP, states: np.ndarray) -> np.ndarray:
     """The target at these of the rank's own states."""
-    is_own = len(utility.target) == space.mdp.n_states
-    return utility.target[states if is_own else ranks_of(space.mdp).numbers(states)]
+    is_own = len(utility.target) == model.mdp.n_states
+    return utility.target[states if is_own else model.mdp.ranks.numbers(states)]
 
 
-def for_team(utility: Any, space: Space, states: np.ndarray) -> Any:
+def for_team(utility: Any, model: TensorMDP, states: np.ndarray) -> Any:
     """The utility of the team with these states; `Team.states` cannot index a rank's own rows."""
     if type(utility) is not Imitation:
         return utility
-    narrow = Imitation(target_rows(utility, space, states), utility.weight)
+    narrow = Imitation(target_rows(utility, model, states), utility.weight)
 
     def imitation(mu: Tensor, reward: Tensor) -> Tensor:
         return narrow(mu, reward)
@@ -106,36 +148,36 @@ def for_team(utility: Any, space: Space, states: np.ndarray) -> Any:
 class BuiltIn:
     """One built-in utility for each team, evaluated on pair vectors with no loop over teams."""
 
-    def __init__(self, space: Space, utilities: Sequence[Any]) -> None:
-        self.space = space
-        mdp = space.mdp
+    def __init__(self, model: TensorMDP, utilities: Sequence[Any]) -> None:
+        self.model = model
+        mdp = model.mdp
 
         def per_state(kind: type, name: str, divisor: Any = 1) -> Tensor | None:
             weights = np.array([getattr(u, name) if type(u) is kind else 0.0 for u in utilities])
             if not weights.any():
                 return None
-            return space.tensor(weights / divisor)[space.team] * space.member
+            return model.teams.to_states(model.tensor(weights / divisor)) * model.teams.earning
 
-        sizes = np.bincount(mdp.teams + 1, minlength=space.n_teams + 1)[1:].clip(1)
-        self._sizes = space.tensor(sizes)
+        sizes = mdp.membership.sizes().clip(1)
+        self._sizes = model.tensor(sizes)
         self._variance = per_state(MeanVariance, "beta", sizes)
         entropy, imitation = per_state(Entropy, "weight"), per_state(Imitation, "weight")
-        self._entropy = None if entropy is None else space.pairs.spread(entropy)
-        self._imitation = None if imitation is None else space.pairs.spread(imitation)
+        self._entropy = None if entropy is None else model.pairs.spread(entropy)
+        self._imitation = None if imitation is None else model.pairs.spread(imitation)
         self.linear = self._variance is None and entropy is None and imitation is None
 
-        # The states and pairs that the space leaves out have occupancy 0, but still count.
+        # The states and pairs that no policy reaches have occupancy 0, but still count.
         if self._variance is not None:
-            beta = space.tensor([u.beta if type(u) is MeanVariance else 0.0 for u in utilities])
-            self._unvisited = beta * (1 - space.team_sums(space.member) / self._sizes)
+            beta = model.tensor([u.beta if type(u) is MeanVariance else 0.0 for u in utilities])
+            self._unvisited = beta * (1 - model.teams.sums(model.teams.earning) / self._sizes)
         if imitation is not None:
-            target, missed = np.zeros(mdp.rewards.shape), np.zeros(space.n_teams)
-            left_out = space.table(torch.ones_like(space.rewards)).cpu().numpy() == 0
+            target, missed = np.zeros(mdp.rewards.shape), np.zeros(model.n_teams)
+            left_out = model.table(torch.ones_like(model.rewards)).cpu().numpy() == 0
             for i, (utility, states) in enumerate(zip(utilities, mdp.team_states(), strict=True)):
                 if type(utility) is Imitation:
-                    target[states] = target_rows(utility, space, states)
+                    target[states] = target_rows(utility, model, states)
                     missed[i] = utility.weight * (target[states][left_out[states]] ** 2).sum()
-            self._target, self._missed = space.flatten(target), space.tensor(missed)
+            self._target, self._missed = model.flatten(target), model.tensor(missed)
 
     def values(self, mu: Tensor) -> Tensor:
         """This rank's part of each team's utility."""
@@ -143,46 +185,48 @@ class BuiltIn:
 
     def tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         """The utilities, and each one's gradient on its own team's pairs."""
-        space, pairs = self.space, self.space.pairs
-        earned, slope = pairs.sum(mu * space.rewards), space.rewards
-        values = space.team_sums(earned)
+        model, pairs = self.model, self.model.pairs
+        earned, slope = pairs.sum(mu * model.rewards), model.rewards
+        values = model.teams.sums(earned)
         if self._variance is not None:
             mean = values / self._sizes
-            excess = earned - mean[space.team]
+            excess = earned - model.teams.to_states(mean)
             pull = self._variance * excess
-            values = values - space.team_sums(pull * excess) - self._unvisited * mean.square()
+            values = values - model.teams.sums(pull * excess) - self._unvisited * mean.square()
             slope = slope * pairs.spread(1 - 2 * pull)
         if self._entropy is not None:
             surprise = -self._entropy * mu.clamp_min(TINY).log()
-            values = values + space.team_sums(pairs.sum(mu * surprise))
+            values = values + model.teams.sums(pairs.sum(mu * surprise))
             slope = slope + surprise - self._entropy
         if self._imitation is not None:
             error = mu - self._target
             pull = self._imitation * error
-            values = values - space.team_sums(pairs.sum(pull * error)) - self._missed
+            values = values - model.teams.sums(pairs.sum(pull * error)) - self._missed
             slope = slope - 2 * pull
         return values, slope
 
     def curvature(self, mu: Tensor, weights: Tensor) -> Curvature:
         """Of Σ weightsᵢ ρᵢ."""
-        space = self.space
+        model = self.model
         diagonal = None
         if self._entropy is not None or self._imitation is not None:
             diagonal = torch.zeros_like(mu) if self._entropy is None else self._entropy / mu
             if self._imitation is not None:
                 diagonal.add_(self._imitation, alpha=2)
-            diagonal.mul_(weights[space.pair_team])
+            diagonal.mul_(model.teams.to_pairs(weights))
         if self._variance is None:
             return Curvature(diagonal)
-        factor = space.rewards * space.pairs.spread(
-            (2 * self._variance * weights[space.team]).sqrt()
+        factor = model.rewards * model.pairs.spread(
+            (2 * self._variance * model.teams.to_states(weights)).sqrt()
         )
-        mean = factor * self._sizes.rsqrt().index_select(0, space.pair_team)
-        return Curvature(diagonal, factor, partial(self._bend, diagonal, factor[:, None]), mean)
+        mean = factor * model.teams.to_pairs(self._sizes.rsqrt())
+        return Curvature(
+            diagonal, factor, partial(self._hessian_product, diagonal, factor[:, None]), mean
+        )
 
-    def _bend(self, diagonal: Tensor | None, factor: Tensor, x: Tensor) -> Tensor:
-        space = self.space
-        change = space.pairs.sum(factor * x)
-        change -= (space.team_sums(change) / self._sizes[:, None]).index_select(0, space.team)
-        product = space.pairs.spread(change).mul_(factor)
+    def _hessian_product(self, diagonal: Tensor | None, factor: Tensor, x: Tensor) -> Tensor:
+        model = self.model
+        change = model.pairs.sum(factor * x)
+        change -= model.teams.to_states(model.teams.sums(change) / self._sizes[:, None])
+        product = model.pairs.spread(change).mul_(factor)
         return product if diagonal is None else product.addcmul_(diagonal[:, None], x)

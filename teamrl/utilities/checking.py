@@ -9,9 +9,14 @@ from torch import Tensor
 from teamrl.core.chain import Chain
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.model import TeamMDP
-from teamrl.core.tensor_mdp import Space, space_of
+from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_target, for_team
 from teamrl.utilities.functions import Functions, autograd_allowed
+
+_INWARD = 0.1  # of the uniform policy's occupancy in each sample point, so that gradients exist
+_SCALES = (1, 0.4, 2)  # of those points, since a team's share of the visits varies
+_ROUGH = 1e-2  # the residual of their solves: any point will do for a test
+_NEARLY_0 = 1e-100
 
 
 def check(utility: Any, mdp: TeamMDP, *, shared: bool = False) -> None:
@@ -19,15 +24,26 @@ def check(utility: Any, mdp: TeamMDP, *, shared: bool = False) -> None:
 
     It must return a float64 scalar that autograd can differentiate and that is never NaN, and lie
     below its tangents at a sample of occupancies. A sample can refute concavity but not prove it.
+
+    Args:
+        utility: as for `solve`.
+        mdp: the model to try it on.
+        shared: whether it is a function of the whole occupancy.
+
+    Raises:
+        InputError: with the evidence.
+
+    Example:
+        >>> check(lambda mu, reward: -mu.square().sum(), envs.karate())
     """
     with autograd_allowed():
-        space = space_of(mdp)
-        examine(bind_shared(space, utility) if shared else bind(space, utility))
+        model = TensorMDP(mdp)
+        examine(bind_shared(model, utility) if shared else bind(model, utility))
 
 
-def bind(space: Space, utility: Any) -> BuiltIn | Functions:
+def bind(model: TensorMDP, utility: Any) -> BuiltIn | Functions:
     """One utility for all teams, a list with one for each, or a mapping from team names."""
-    names = space.mdp.team_names
+    names = model.mdp.team_names
     if isinstance(utility, Mapping):
         given, known = {str(name): f for name, f in utility.items()}, [str(name) for name in names]
         for name in given.keys() - known:
@@ -36,23 +52,23 @@ def bind(space: Space, utility: Any) -> BuiltIn | Functions:
     each = list(utility) if isinstance(utility, list | tuple) else [utility] * len(names)
     if len(each) != len(names):
         raise InputError(f"There are {len(each)} utilities for {len(names)} teams; give one each.")
-    each = [Linear() if function is None else _callable(function, space) for function in each]
+    each = [Linear() if function is None else _callable(function, model) for function in each]
     if all(type(function) in BUILT_IN for function in each):
-        return BuiltIn(space, each)
-    teams = zip(each, space.mdp.team_states(), strict=True)
-    return Functions(space, [for_team(function, space, states) for function, states in teams])
+        return BuiltIn(model, each)
+    teams = zip(each, model.mdp.team_states(), strict=True)
+    return Functions(model, [for_team(function, model, states) for function, states in teams])
 
 
-def bind_shared(space: Space, utility: Any) -> Functions:
-    return Functions(space, [_callable(utility, space)], shared=True)
+def bind_shared(model: TensorMDP, utility: Any) -> Functions:
+    return Functions(model, [_callable(utility, model)], shared=True)
 
 
-def _callable(function: Any, space: Space) -> Any:
+def _callable(function: Any, model: TensorMDP) -> Any:
     if isinstance(function, type):
         raise InputError(f"The utility {function.__name__} is a class; pass an instance of it.")
     if not callable(function):
         raise InputError(f"A utility must be a function f(mu, reward), not {function!r:.60}.")
-    check_target(function, space)
+    check_target(function, model)
     return function
 
 
@@ -60,7 +76,7 @@ def examine(bound: BuiltIn | Functions) -> None:
     """The check itself. Built-in utilities are concave by construction."""
     if not isinstance(bound, Functions):
         return
-    points, agreed = _occupancies(bound.space), bound.space.ranks.agreed
+    points, agreed = _occupancies(bound.model), bound.model.ranks.agreed
     for description, mu in points.items():
         values = bound.values(mu)
         with agreed():
@@ -71,12 +87,11 @@ def examine(bound: BuiltIn | Functions) -> None:
                     "Look for the log or root of a negative number, or a division by 0."
                 )
     even, *others = points.values()
-    # Inner points, where gradients exist, at several scales: a team's share of the visits varies.
     inner = [even] + [
-        (0.9 * mu + 0.1 * even) * k for mu, k in zip(others, (1, 0.4, 2), strict=True)
+        ((1 - _INWARD) * mu + _INWARD * even) * k for mu, k in zip(others, _SCALES, strict=True)
     ]
     tangents = [(mu, *bound.tangent(mu)) for mu in inner]
-    values = bound.values(even.clamp_min(1e-100))  # with true zeros on the pairs left out
+    values = bound.values(even.clamp_min(_NEARLY_0))  # with true zeros on the pairs left out
     with agreed():
         _compare(bound, values, tangents)
 
@@ -86,8 +101,8 @@ def _compare(
 ) -> None:
     slope = tangents[0][2]
     if (values == -torch.inf).any() or slope.isnan().any():
-        space = bound.space
-        broken = space.team_sums(space.pairs.sum(slope))[: len(values)].isnan() | values.isinf()
+        model = bound.model
+        broken = model.teams.sums(model.pairs.sum(slope))[: len(values)].isnan() | values.isinf()
         raise InputError(
             f"{bound.labels[int(broken.int().argmax())]} is -inf or has a NaN gradient at the "
             "occupancy of the uniform policy. Unavailable and unreachable pairs have occupancy 0; "
@@ -99,22 +114,22 @@ def _compare(
             bound.require_below(other, tangent)
 
 
-def _occupancies(space: Space) -> dict[str, Tensor]:
-    pairs = space.pairs
-    generator = torch.Generator(space.device).manual_seed(0)
-    noise = torch.rand(pairs.size, generator=generator, dtype=torch.float64, device=space.device)
+def _occupancies(model: TensorMDP) -> dict[str, Tensor]:
+    pairs = model.pairs
+    generator = torch.Generator(model.device).manual_seed(0)
+    noise = torch.rand(pairs.size, generator=generator, dtype=torch.float64, device=model.device)
 
     def pure(score: Tensor) -> Tensor:
-        return torch.zeros_like(score).index_fill_(0, pairs.argmax(score), 1)
+        return pairs.deterministic(pairs.argmax(score))
 
     policies = {
         "the uniform policy": pairs.uniform(),
-        "the policy that takes the highest rewards": pure(space.rewards),
-        "the policy that takes the lowest rewards": pure(-space.rewards),
+        "the policy that takes the highest rewards": pure(model.rewards),
+        "the policy that takes the lowest rewards": pure(-model.rewards),
         "a random policy": pairs.normalise(noise**4),
     }
     visits, occupancies = None, {}
     for description, policy in policies.items():
-        visits = Chain(space, policy).visits(visits, 1e-2)
+        visits = Chain(model, policy).visits(visits, _ROUGH)
         occupancies[description] = pairs.spread(visits) * policy
     return occupancies

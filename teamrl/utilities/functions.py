@@ -14,16 +14,29 @@ from torch import Tensor
 from teamrl.core.curvature import Curvature, probe
 from teamrl.core.errors import InputError
 from teamrl.core.linalg.sparse import tensor
-from teamrl.core.ranks import ranks_of
-from teamrl.core.tensor_mdp import Space
+from teamrl.core.tensor_mdp import TensorMDP
 
 TINY = 1e-300  # stands for 0 where a gradient is infinite there, or a value is 0 · log 0
+ROUNDING = 1e-9  # of the terms' size: how far above its tangent a concave function may seem to lie
+SAME_LIMIT, NEARLY_0 = 1e-13, 1e-100  # the relative and absolute differences that count as none
+DIFFERENCE = 1e-7  # of the largest entry: a finite difference's step, near the root of rounding
+BATCHED = 8  # columns, above which batching repays the SymPy import that it causes in torch
 Function = Callable[..., Tensor]
 
 
 @dataclass(frozen=True)
 class Team:
-    """What a utility with a parameter `team` is told: its name, state indices and action mask."""
+    """What a utility with a parameter `team` is told.
+
+    Attributes:
+        name: the team's, or None for a shared utility.
+        states: the indices of the rows of `mu` in the whole model.
+        mask: which of its actions are available.
+
+    Example:
+        >>> def least_used(mu, reward, team):
+        ...     return mu[team.mask].min()
+    """
 
     name: Any
     states: Tensor
@@ -42,11 +55,13 @@ class Functions:
 
     linear = False
 
-    def __init__(self, space: Space, functions: Sequence[Function], shared: bool = False) -> None:
-        mdp = space.mdp
+    def __init__(
+        self, model: TensorMDP, functions: Sequence[Function], shared: bool = False
+    ) -> None:
+        mdp = model.mdp
         groups = [np.arange(mdp.n_states)] if shared else mdp.team_states()
         names = [None] if shared else mdp.team_names
-        self.space, self._shared, self._count = space, shared, len(groups)
+        self.model, self._shared, self._count = model, shared, len(groups)
         self._own = [i for i, states in enumerate(groups) if len(states)]
         self.labels = [_label(f, name) for f, name in zip(functions, names, strict=True)]
         self._calls = [self._bind(functions[i], names[i], groups[i]) for i in self._own]
@@ -54,33 +69,33 @@ class Functions:
         order = np.concatenate(groups)
         row = np.full(mdp.n_states, len(order))
         row[order] = np.arange(len(order))
-        state, action = np.divmod(space.pair_index, mdp.n_actions)
-        self._slot = tensor(row[state] * mdp.n_actions + action, space.device)
+        state, action = np.divmod(model.pair_index, mdp.n_actions)
+        self._slot = tensor(row[state] * mdp.n_actions + action, model.device)
         self._heights = [len(groups[i]) for i in self._own] + [1]
         self._batched = True
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
 
     def values(self, mu: Tensor) -> Tensor:
         """This rank's part of each group's utility: −inf or NaN outside its domain."""
-        with torch.no_grad(), self.space.ranks.agreed():
+        with torch.no_grad(), self.model.ranks.agreed():
             values = self._evaluate(self._buffer(mu))
             if values.isnan().any():
                 # A formula such as μ log μ is NaN at 0, but has a limit there.
                 near, far = (self._evaluate(self._buffer(mu, low)) for low in (TINY, TINY**0.5))
-                limit = torch.where(torch.isclose(near, far, 1e-13, 1e-100), near, values)
+                limit = torch.where(torch.isclose(near, far, SAME_LIMIT, NEARLY_0), near, values)
                 values = torch.where(values.isnan(), limit, values)
         return values
 
     def tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         """The utilities and their gradients, each held against the last as a test of concavity."""
-        with self.space.ranks.agreed():
+        with self.model.ranks.agreed():
             return self._tangent(mu)
 
     def _tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         values, _, gradient = self._differentiate(mu, None)
         values, slope = values.detach(), gradient.view(-1)[self._slot]
         if not self._shared:
-            slope = torch.where(self.space.pairs.spread(self.space.member) > 0, slope, 0)
+            slope = torch.where(self.model.pairs.spread(self.model.teams.earning) > 0, slope, 0)
         now = (mu, values, slope)
         if self._last is not None:
             self.require_below(self._last, now)
@@ -92,10 +107,12 @@ class Functions:
         """Refuse a function that, at the `other` point, lies above its tangent `at` the first."""
         (point, values, slope), (far, reached, *_) = at, other
         terms = torch.stack([slope * (far - point), slope.abs() * (far + point)], 1)
-        space = self.space
-        sums = terms.sum(0, True) if self._shared else space.team_sums(space.pairs.sum(terms))
+        model = self.model
+        sums = terms.sum(0, True) if self._shared else model.teams.sums(model.pairs.sum(terms))
         tangent = values + sums[:, 0]
-        above = reached - tangent > 1e-9 * (values.abs() + reached.abs() + sums[:, 1]) + 1e-100
+        above = (
+            reached - tangent > ROUNDING * (values.abs() + reached.abs() + sums[:, 1]) + NEARLY_0
+        )
         above &= values.isfinite()
         if above.any():
             i = int(above.nonzero()[0])
@@ -108,34 +125,33 @@ class Functions:
 
     def curvature(self, mu: Tensor, weights: Tensor) -> Curvature:
         """Of Σ weightsᵢ ρᵢ, by a second pass of autograd."""
-        with self.space.ranks.agreed():
+        with self.model.ranks.agreed():
             _, buffer, gradient = self._differentiate(mu, weights)
         if not gradient.requires_grad:
             # Other ranks' teams may be curved, and all ranks must take the same kind of step.
-            alone = self.space.ranks.count == 1
-            return Curvature() if alone else probe(torch.zeros_like, self.space.pairs)
+            alone = self.model.ranks.count == 1
+            return Curvature() if alone else probe(torch.zeros_like, self.model.pairs)
         try:
-            return probe(partial(self._bend, buffer, gradient), self.space.pairs)
+            return probe(partial(self._hessian_product, buffer, gradient), self.model.pairs)
         except RuntimeError:  # torch has no second derivative of some operations
             return probe(
-                partial(self._difference, mu, weights, gradient.detach()), self.space.pairs
+                partial(self._difference, mu, weights, gradient.detach()), self.model.pairs
             )
 
     def _difference(self, mu: Tensor, weights: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
         columns = []
         for direction in x.T:
-            step = 1e-7 * mu.max() / direction.abs().max().clamp_min(TINY**0.5)
+            step = DIFFERENCE * mu.max() / direction.abs().max().clamp_min(TINY**0.5)
             moved = self._differentiate(mu + step * direction, weights)[2].detach()
             columns.append((gradient - moved).view(-1)[self._slot] / step)
         return torch.stack(columns, 1)
 
-    def _bend(self, buffer: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
+    def _hessian_product(self, buffer: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
         directions = x.new_zeros(x.shape[1], buffer.numel()).index_copy_(1, self._slot, -x.T)
         directions = directions.view(-1, *buffer.shape)
         grad = partial(torch.autograd.grad, inputs=buffer, retain_graph=True, allow_unused=True)
         product = None
-        # Passing a direction to autograd makes torch import SymPy, which few columns do not repay.
-        if self._batched and len(directions) > 8:
+        if self._batched and len(directions) > BATCHED:
             try:
                 product = grad(gradient, grad_outputs=directions, is_grads_batched=True)[0]
             except RuntimeError:  # not every operation can be batched
@@ -164,7 +180,7 @@ class Functions:
         return values, buffer, torch.zeros_like(buffer) if gradient is None else gradient
 
     def _buffer(self, mu: Tensor, least: float = 0.0) -> Tensor:
-        buffer = mu.new_full((sum(self._heights), self.space.mdp.n_actions), least)
+        buffer = mu.new_full((sum(self._heights), self.model.mdp.n_actions), least)
         buffer.view(-1).index_copy_(0, self._slot, mu.clamp_min(least))
         return buffer
 
@@ -210,11 +226,11 @@ class Functions:
         return value.reshape(())
 
     def _bind(self, function: Function, name: Any, states: np.ndarray) -> Function:
-        mdp, device = self.space.mdp, self.space.device
+        mdp, device = self.model.mdp, self.model.device
         reward, options = tensor(mdp.rewards[states], device), {}
         if _takes_team(function):
             mask = tensor(mdp.available[states], device)
-            numbers = ranks_of(mdp).numbers(states).astype(np.int64)
+            numbers = mdp.ranks.numbers(states).astype(np.int64)
             options["team"] = Team(name, tensor(numbers, device), mask)
         version = reward._version
 

@@ -10,12 +10,13 @@ import scipy.sparse as sp
 import torch
 
 import teamrl
-from teamrl import constraints, distributed, envs, saddle, solvers, utilities, welfare
-from teamrl.core.chain import Chain, bicgstab
-from teamrl.core.tensor_mdp import space_of
-from teamrl.solvers.objective import Goal
+from teamrl import constraints, distributed, envs, saddle, utilities, welfare
+from teamrl.core.chain import Chain
+from teamrl.core.tensor_mdp import TensorMDP
+from teamrl.solvers import registry
+from teamrl.solvers.objective import Objective
 from teamrl.solvers.paper.team_saddle import TeamSaddle
-from teamrl.solvers.team_problem import Problem
+from teamrl.solvers.team_problem import TeamProblem
 from tests import models
 from tests.cli.harness import linear_program
 
@@ -192,7 +193,7 @@ def faulty(ranks, fault):
         ("settings", "different arguments"),
         ("device", "'nowhere'"),
         ("teams", "3 ranks but only 1 team"),
-        *[(name, "cannot run on several ranks") for name in solvers.NAMES[2:]],
+        *[(name, "cannot run on several ranks") for name in registry.NAMES[2:]],
     ],
 )
 def test_every_rank_gives_the_same_refusal(launch, fault, words):
@@ -237,16 +238,19 @@ def test_a_maximum_keeps_a_nan_and_large_sums_add_up(launch):
 
 def counted(ranks):
     shard = distributed.split(uneven())
-    space, spent = space_of(shard), []
-    product = Chain(space, space.pairs.uniform())._product
-    right = torch.linspace(0, 1, 5 * space.n_states, dtype=torch.float64).view(-1, 5)
+    model, spent = TensorMDP(shard), []
+    product = Chain(model, model.pairs.uniform())._product
+    right = torch.linspace(0, 1, 5 * model.n_states, dtype=torch.float64).view(-1, 5)
     for steps in (2, 3):
         shard.ranks.traffic.clear()
-        bicgstab(space, product, right, None, 1e-14, steps)
+        model.krylov.bicgstab(product, right, None, 1e-14, steps)
         spent.append(shard.ranks.traffic.copy())
-    problem = Problem(space)
-    goal = Goal(welfare.MaxMin(), np.eye(5), problem.limits)
-    team, method = TeamSaddle(problem, goal, by_team=False), saddle.EGMM(*[1e3] * 4, restarts=False)
+    problem = TeamProblem(model)
+    objective = Objective(welfare.MaxMin(), np.eye(5), problem.constraints)
+    team, method = (
+        TeamSaddle(problem, objective, by_team=False),
+        saddle.EGMM(*[1e3] * 4, restarts=False),
+    )
     state = method.init(team.saddle)
     shard.ranks.traffic.clear()
     method.step(team.saddle, state)

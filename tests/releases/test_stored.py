@@ -5,7 +5,13 @@ The files are as that commit left them, but for the reports' pictures and the `o
 
 import importlib
 import json
+import os
+import re
+import runpy
 import shutil
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -71,3 +77,30 @@ def test_every_public_name_is_still_where_it_was():
         public = importlib.import_module(package)
         assert name in public.__all__
         assert getattr(importlib.import_module(home), name) is getattr(public, name)
+
+
+@pytest.mark.parametrize("path", sorted(RELEASE.glob("examples/*/*.py")), ids=lambda p: p.name)
+def test_an_example_runs_unedited(path, capsys):
+    names = runpy.run_path(str(path), run_name="__main__")
+    if "solution" in names:
+        assert names["solution"].status == "optimal"
+    else:
+        assert re.search(r"status +optimal", capsys.readouterr().out)
+
+
+def test_an_old_path_gives_the_module_itself_in_every_form_of_import():
+    program = """
+        import pickle, teamrl
+        assert teamrl.model.TeamMDP is teamrl.TeamMDP
+        assert teamrl.envs.blocks.sbm is teamrl.envs.sbm
+        from teamrl import result
+        import teamrl.api
+        assert teamrl.api is teamrl.solvers.solve and teamrl.api.__spec__.name.endswith(".solve")
+        assert pickle.loads(b"cteamrl.result\\nResult\\n.") is result.Result
+        assert not hasattr(teamrl, "chain") and not hasattr(teamrl.envs, "tntp")
+    """
+    subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(program)],
+        check=True,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+    )

@@ -4,8 +4,8 @@ import torch
 
 import teamrl
 from teamrl import utilities
-from teamrl.core.tensor_mdp import Space
-from teamrl.solvers.team_problem import Problem
+from teamrl.core.tensor_mdp import TensorMDP
+from teamrl.solvers.team_problem import TeamProblem
 from teamrl.utilities import Entropy, Imitation, Linear, MeanVariance
 from teamrl.welfare import Utilitarian
 from tests import models, oracle
@@ -36,18 +36,18 @@ def as_function(utility):
 )
 @pytest.mark.parametrize("columns", [2, 12])
 def test_vectorised_values_and_derivatives_match_autograd(utility, columns):
-    space = Space(HOLES)
-    assert space.n_states < 60
-    fast, plain = Problem(space, utility), Problem(space, as_function(utility))
+    model = TensorMDP(HOLES)
+    assert model.n_states < 60
+    fast, plain = TeamProblem(model, utility), TeamProblem(model, as_function(utility))
     generator = torch.Generator().manual_seed(0)
     mu, *directions = torch.rand(
-        1 + columns, space.n_pairs, dtype=torch.float64, generator=generator
+        1 + columns, model.n_pairs, dtype=torch.float64, generator=generator
     )
     weights, x = np.array([0.2, 1.0, 0.5]), torch.stack(directions, 1)
-    np.testing.assert_allclose(fast.values(mu), plain.values(mu), rtol=1e-12)
+    np.testing.assert_allclose(fast.outcomes(mu), plain.outcomes(mu), rtol=1e-12)
     torch.testing.assert_close(fast.tangent(mu).slope, plain.tangent(mu).slope)
-    bent = [problem.curvature(mu, weights).times(x) for problem in (fast, plain)]
-    torch.testing.assert_close(*bent)
+    products = [problem.curvature(mu, weights).times(x) for problem in (fast, plain)]
+    torch.testing.assert_close(*products)
 
 
 @pytest.mark.parametrize("utility", [Entropy(0.3), Imitation(TARGET, 2.0)], ids=repr)

@@ -17,6 +17,7 @@ from teamrl.envs.building import districts, lists, places
 from teamrl.envs.building.moves import neighbours
 from teamrl.envs.building.nodes import with_node_table
 from teamrl.envs.building.places import Attributes
+from teamrl.envs.options import Options
 
 _NEARLY_DISTRICTS = re.compile(r"(?i:district:|districts[:=])([0-9]+)")
 
@@ -44,19 +45,18 @@ def is_file(teams: Any) -> bool:
 
 def assign(
     mdp: TeamMDP,
-    teams: Any,
-    initial: Any,
+    options: Options,
     attributes: Attributes | None = None,
     encoding: str | None = None,
-    *,
-    nodes: Any = None,
 ) -> TeamMDP:
-    """`mdp` with these teams and this start, and with the positions that its nodes give.
+    """`mdp` with the options' teams and start, and with the positions that its nodes give.
 
-    None keeps what it has. `nodes` is a table of nodes that comes too late to set the rewards.
+    None keeps what it has. A network's `attributes` already include the table of nodes. For any
+    other model that is read here, too late to set the rewards.
     """
-    if nodes is not None:
-        attributes, notices = with_node_table({}, nodes, mdp.state_names, teams, encoding)
+    teams, initial = options.teams, options.initial
+    if attributes is None and options.nodes is not None:
+        attributes, notices = with_node_table({}, options.nodes, mdp.state_names, teams, encoding)
         if "demand" in attributes:
             notices.append("The nodes' demand is not used: this model has its own rewards.")
         for message in notices:

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from teamrl.core.errors import InputError, unknown
 from teamrl.envs import limits
+from teamrl.envs.options import ACTIONS, SLIP, NetworkOptions
 
 DYNAMICS = ("random", "route")
-ACTIONS, SLIP, DISCOUNT = 3, 0.1, 0.9
 _BATCH = 2**20  # transitions drawn at once, which bounds the temporary arrays
 
 
@@ -43,11 +43,12 @@ def links(tails: np.ndarray, heads: np.ndarray, nodes: range, states: int) -> Li
     return Links(starts, (keys % states).astype(index_type(states)))
 
 
-def check_options(dynamics: str | None, actions: int, slip: float, seed: int) -> bool:
-    """Whether `dynamics` is `route`. An option of the other dynamics is refused."""
+def is_route(options: NetworkOptions) -> bool:
+    """Whether the dynamics are `route`. An option of the other dynamics is refused."""
+    dynamics, actions, slip = options.dynamics, options.actions, options.slip
     if dynamics is not None and dynamics not in DYNAMICS:
         raise unknown("dynamics", dynamics, DYNAMICS)
-    limits.whole(seed, "seed", 0)
+    limits.whole(options.seed, "seed", 0)
     limits.whole(actions, "actions")
     if limits.within(slip, "slip", 0, 1) == 1:
         raise InputError("slip must be below 1, or no move would ever succeed.")

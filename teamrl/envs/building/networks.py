@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import networkx as nx
@@ -13,8 +13,8 @@ from teamrl.core.errors import InputError
 from teamrl.core.model import Owned, TeamMDP
 from teamrl.envs.building import dynamics as recipes
 from teamrl.envs.building.assign import assign
-from teamrl.envs.building.dynamics import ACTIONS, DISCOUNT, SLIP
 from teamrl.envs.building.nodes import with_node_table
+from teamrl.envs.options import NetworkOptions, takes
 from teamrl.envs.text.cells import ordered
 
 
@@ -28,6 +28,8 @@ class Network:
     directed: bool = False
     attributes: dict[str, dict[int, Any]] = field(default_factory=dict)
     weighted: bool = False
+    roads: bool = False  # for which random dynamics are seldom meant
+    notices: list[str] = field(default_factory=list)  # for the model, once there is one
 
     def links(self) -> recipes.Links:
         tails, heads = self.tails, self.heads
@@ -43,14 +45,15 @@ class Network:
             for key, values in self.attributes.items()
         }
         tails, heads = place[self.tails], place[self.heads]
-        return Network(names, tails, heads, self.directed, attributes, self.weighted)
+        return replace(self, names=names, tails=tails, heads=heads, attributes=attributes)
 
-    def add_node_table(self, path: Any, teams: Any, encoding: str | None = None) -> list[str]:
-        """Take the attributes in a table of nodes over this network's own. Returns the notices."""
-        self.attributes, notices = with_node_table(
-            self.attributes, path, self.names, teams, encoding
-        )
-        return notices
+    def add_node_table(self, options: NetworkOptions, encoding: str | None = None) -> None:
+        """Take the attributes in the options' table of nodes, if any, over this network's own."""
+        if options.nodes is not None:
+            self.attributes, notices = with_node_table(
+                self.attributes, options.nodes, self.names, options.teams, encoding
+            )
+            self.notices += notices
 
     def demand(self) -> np.ndarray:
         demand = np.ones(len(self.names))
@@ -66,11 +69,9 @@ class Network:
         return demand
 
 
-def network_mdp(
-    network: Network, dynamics: str | None, discount: float, actions: int, slip: float, seed: int
-) -> TeamMDP:
-    """The MDP of a network as one team, with the options of `from_graph`."""
-    route = recipes.check_options(dynamics, actions, slip, seed)
+def network_mdp(network: Network, options: NetworkOptions) -> TeamMDP:
+    """The MDP of a network, as one team."""
+    route = recipes.is_route(options)
     if not (states := len(network.names)):
         raise InputError("The network has no nodes.")
     links = network.links()
@@ -80,15 +81,15 @@ def network_mdp(
         tails = np.repeat(np.arange(states), degrees)
         moves = np.arange(len(tails)) - links.starts[tails]
         shape = (states, int(degrees.max()))
-        transitions = recipes.route_rows(tails, moves, links.ends, shape, slip)
+        transitions = recipes.route_rows(tails, moves, links.ends, shape, options.slip)
         rewards, action_names = network.demand(), [f"link {k + 1}" for k in range(shape[1])]
     else:
-        rows = recipes.random_rows([(0, links)], states, int(actions), int(seed))
+        rows = recipes.random_rows([(0, links)], states, int(options.actions), int(options.seed))
         transitions, rewards, start = rows.transitions, rows.rewards, rows.weights
     mdp = TeamMDP(
         Owned(transitions),
         rewards,
-        discount=discount,
+        discount=options.discount,
         initial=None if start is None else start / start.sum(),
         state_names=network.names,
         action_names=action_names,
@@ -100,6 +101,13 @@ def network_mdp(
         _notice_dead_ends(mdp, network)
     if "demand" in network.attributes and not route:
         mdp.notice("The nodes' demand is not used: random dynamics draw rewards. Try 'route'.")
+    if network.roads and options.dynamics is None:
+        mdp.notice(
+            "The moves and rewards are drawn at random. For a patrol that drives these roads, "
+            "choose the dynamics route (--dynamics route)."
+        )
+    for message in network.notices:
+        mdp.notice(message)
     return mdp
 
 
@@ -112,34 +120,32 @@ def _notice_dead_ends(mdp: TeamMDP, network: Network) -> None:
         )
 
 
-def from_graph(
-    graph: nx.Graph,
-    teams: Any = None,
-    *,
-    dynamics: str | None = "random",
-    discount: float = DISCOUNT,
-    initial: Any = None,
-    nodes: Any = None,
-    actions: int = ACTIONS,
-    slip: float = SLIP,
-    seed: int = 0,
-) -> TeamMDP:
+@takes(NetworkOptions)
+def from_graph(graph: nx.Graph, teams: Any = None, **options: Any) -> TeamMDP:
     """A networkx graph of any kind as an MDP whose states are its nodes.
 
-    `random` dynamics are the paper's: for each of `actions` actions, random probabilities over the
-    node's neighbours and a random reward. With `route`, an action takes one link, fails with
-    probability `slip`, and a visit earns the node's `demand` attribute (1 if it has none).
-    `teams`, `initial` and `nodes` are as for `load`; a list follows the order of `graph.nodes`.
-    The attributes `x` and `y`, `lon` and `lat`, or `pos` are a node's coordinates.
+    Args:
+        graph: the node attributes `x` and `y`, `lon` and `lat`, or `pos` are coordinates. A list
+            of teams or of start probabilities follows the order of `graph.nodes`.
+        **options
+
+    Raises:
+        InputError: for a bad option, or a graph with no nodes.
+
+    Example:
+        >>> envs.from_graph(nx.cycle_graph(4), ["a", "a", "b", "b"], dynamics="route")
+        TeamMDP(4 states, 2 actions, 2 teams, 16 transitions, discount 0.9)
     """
+    chosen = NetworkOptions(teams=teams, **options)
     if not isinstance(graph, nx.Graph):
         raise InputError(f"from_graph needs a networkx graph, not a {type(graph).__name__}.")
     names = list(graph)
     if all(isinstance(name, numbers.Real) for name in names):
         teams, initial = (
             dict(zip(names, given, strict=True)) if _one_each(given, names) else given
-            for given in (teams, initial)
+            for given in (chosen.teams, chosen.initial)
         )
+        chosen = replace(chosen, teams=teams, initial=initial)
         names.sort()
     index = {name: k for k, name in enumerate(names)}
     edges = np.array([(index[u], index[v]) for u, v in graph.edges()], np.int64).reshape(-1, 2)
@@ -148,11 +154,8 @@ def from_graph(
         for key, value in values.items():
             network.attributes.setdefault(str(key), {})[index[name]] = value
     network.weighted = len({str(w) for *_, w in graph.edges(data="weight", default=1)}) > 1
-    notices = [] if nodes is None else network.add_node_table(nodes, teams)
-    mdp = network_mdp(network, dynamics, discount, actions, slip, seed)
-    for message in notices:
-        mdp.notice(message)
-    return assign(mdp, teams, initial, network.attributes)
+    network.add_node_table(chosen)
+    return assign(network_mdp(network, chosen), chosen, network.attributes)
 
 
 def _one_each(given: Any, names: list[Any]) -> bool:

@@ -3,22 +3,21 @@
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from teamrl.core.errors import InputError
 from teamrl.core.model import Owned, TeamMDP
-from teamrl.core.ranks import ranks_of
+from teamrl.core.writing import atomic
 from teamrl.envs import limits
+from teamrl.envs.formats.model_file import ModelFile
 
 FORMAT_VERSION = 1
 _KINDS = {  # the NumPy kind of each array
@@ -80,31 +79,26 @@ def check_version(header: dict[str, Any], version: int) -> None:
         )
 
 
-@contextmanager
-def replacing(target: Path) -> Iterator[IO[bytes]]:
-    """A file that appears whole or not at all."""
-    draft = target.parent / f".{target.name}.{uuid.uuid4().hex[:8]}.tmp"
-    try:
-        with draft.open("xb") as file:
-            try:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-                file.close()
-                draft.replace(target)
-            finally:
-                draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
-
-
 def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
-    """Write `mdp` as an .npz that `load` gives back bit for bit. The file appears whole or not."""
-    if ranks_of(mdp).count > 1:
+    """Write a model as an .npz that `load` gives back bit for bit.
+
+    Args:
+        mdp: a whole model.
+        path: the file, which appears whole or not at all.
+
+    Raises:
+        InputError: if it cannot be written.
+
+    Example:
+        >>> envs.save(envs.karate(), "club.npz")
+        >>> envs.load("club.npz").n_states
+        34
+    """
+    if mdp.ranks.count > 1:
         raise InputError("This is one rank's share of a model. Save it with envs.save_shards.")
     header = {"format": "teamrl-model", "format_version": FORMAT_VERSION} | describe(mdp)
     optional: dict[str, Any] = {} if mdp.positions is None else {"positions": mdp.positions}
-    with replacing(Path(path)) as file:
+    with atomic(Path(path)) as file:
         np.savez(
             file,
             header=np.frombuffer(json.dumps(header).encode(), np.uint8),
@@ -119,10 +113,16 @@ def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
         )
 
 
-def read_archive(path: Path) -> TeamMDP:
+def recognise(file: ModelFile) -> bool:
+    with file.path.open("rb") as start:
+        return start.read(4) in (b"PK\x03\x04", b"PK\x05\x06")  # a zip file, or an empty one
+
+
+def read(file: ModelFile) -> TeamMDP:
+    path = file.path
     try:
         with zipfile.ZipFile(path) as archive:
-            return _model(archive)
+            return _model(archive).replace(discount=file.discount)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except DAMAGE as error:

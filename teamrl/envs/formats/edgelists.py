@@ -6,6 +6,7 @@ import numpy as np
 
 from teamrl.envs.building.networks import Network
 from teamrl.envs.building.nodes import is_node_table
+from teamrl.envs.formats.model_file import ModelFile
 from teamrl.envs.formats.tables import HEADER
 from teamrl.envs.text import delimited
 from teamrl.envs.text.cells import is_number, read_columns
@@ -94,7 +95,13 @@ def _titled_table(file: TextFile) -> delimited.Table | None:
     return table
 
 
-def read_edge_list(file: TextFile, directed: bool) -> Network:
+def recognise(source: ModelFile) -> bool:
+    """Any text that no other format claims. If it is no edge list, `read` says what it seems."""
+    return True
+
+
+def read(source: ModelFile) -> Network:
+    file = source.text
     table = _titled_table(file) or _plain_table(file)
     titles = delimited.match_roles(
         table.header, {"weight": "weight weights value length distance cost"}
@@ -112,4 +119,4 @@ def read_edge_list(file: TextFile, directed: bool) -> Network:
                 "source,target.",
                 rows.lines[0],
             )
-    return Network(names, tails, heads, directed, weighted=len(weights) > 1)
+    return Network(names, tails, heads, source.directed, weighted=len(weights) > 1)

@@ -19,12 +19,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from teamrl.core import arrays, parts
+from teamrl.core.criterion import check_discount
 from teamrl.core.errors import InputError
-from teamrl.core.model import FLOAT_ROUNDING, TeamMDP, check_discount
-from teamrl.core.parts import TERMINAL, Outline, Part
-from teamrl.core.ranks import ranks_of
+from teamrl.core.membership import TERMINAL
+from teamrl.core.model import FLOAT_ROUNDING, TeamMDP
+from teamrl.core.parts import ModelPart, Outline
+from teamrl.core.writing import atomic
 from teamrl.envs import limits
 from teamrl.envs.formats import archive
+from teamrl.envs.formats.model_file import ModelFile
 
 FORMAT_VERSION = 1
 _MARK = b'{"format": "teamrl-shards"'
@@ -36,6 +39,10 @@ class TeamRows(NamedTuple):
 
     `states` are its n indices, ascending. `transitions` is (n·A, S), with an empty row where an
     action is unavailable, and `rewards` (n, A). `initial` holds (n,) start weights, by default 1.
+
+    Example:
+        >>> envs.TeamRows(states=[0], transitions=[[0.5, 0.5]], rewards=[[1]]).initial is None
+        True
     """
 
     name: Any
@@ -56,8 +63,21 @@ class Entry(NamedTuple):
 
 
 def save_shards(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
-    """Write `mdp` so that each rank can load its teams alone. Ranks that share it all call this."""
-    ranks, path = ranks_of(mdp), Path(path)
+    """Write a model so that each rank can load its teams alone.
+
+    Args:
+        mdp: a whole model, or a `Shard`; then all ranks call this.
+        path: the index. The shards go beside it.
+
+    Raises:
+        InputError: if they cannot be written.
+
+    Example:
+        >>> envs.save_shards(envs.karate(), "club.shards")
+        >>> envs.load("club.shards").n_teams
+        2
+    """
+    ranks, path = mdp.ranks, Path(path)
     with ranks.agreed():
         own = [_write(path, team, part) for team, part in parts.team_parts(mdp)]
     entries = [Entry(*entry) for listed in ranks.everyone(own) for entry in listed]
@@ -67,7 +87,20 @@ def save_shards(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
 
 
 def save_teams(teams: Iterable[TeamRows], path: str | os.PathLike[str], *, discount: float) -> None:
-    """Write a model in shards from one team at a time, so that it need never fit in memory."""
+    """Write a model in shards from one team at a time, so that it need never fit in memory.
+
+    Args:
+        teams: their rows, in order. Together they must hold each state once.
+        path: the index. The shards go beside it.
+        discount: γ, in [0, 1).
+
+    Raises:
+        InputError: naming the team whose rows are at fault.
+
+    Example:
+        >>> rows = (envs.TeamRows([k], [[0.5, 0.5]], [[k]]) for k in range(2))
+        >>> envs.save_teams(rows, "pair.shards", discount=0.9)
+    """
     path, discount = Path(path), check_discount(discount)
     names: dict[str, Any] = {}
     entries: list[Entry] = []
@@ -97,6 +130,14 @@ def save_teams(teams: Iterable[TeamRows], path: str | os.PathLike[str], *, disco
         entries,
         mass,
     ).write()
+
+
+def recognise(file: ModelFile) -> bool:
+    return is_index(file.path)
+
+
+def read(file: ModelFile) -> TeamMDP:
+    return Index.read(file.path).model().replace(discount=file.discount)
 
 
 def is_index(path: Any) -> bool:
@@ -145,7 +186,7 @@ class Index:
         saved |= {"mass": self.mass, "shards": [entry._asdict() for entry in self.entries]}
         if self.outline.positions is not None:
             saved["positions"] = self.outline.positions.tolist()
-        with archive.replacing(self.path) as file:
+        with atomic(self.path) as file:
             file.write(json.dumps(saved).encode())
         kept = {_file(self.path, entry.digest).name for entry in self.entries}
         ours = re.compile(re.escape(self.path.name) + r"\.[0-9a-f]{32}\.npz")
@@ -153,7 +194,7 @@ class Index:
             if ours.fullmatch(file_name) and file_name not in kept:
                 (self.path.parent / file_name).unlink()
 
-    def load(self, entries: Sequence[Entry]) -> Part:
+    def load(self, entries: Sequence[Entry]) -> ModelPart:
         """The rows of these shards."""
         states, moves = sum(e.states for e in entries), sum(e.transitions for e in entries)
         limits.check_model(states, len(self.outline.action_names), moves)
@@ -165,14 +206,14 @@ class Index:
     def model(self) -> TeamMDP:
         return parts.model_of(self.outline, self.load(self.entries))
 
-    def _part(self, entry: Entry) -> Part:
+    def _part(self, entry: Entry) -> ModelPart:
         path = _file(self.path, entry.digest)
         size, actions = len(self.outline.state_names), len(self.outline.action_names)
         with _reading(path), zipfile.ZipFile(path) as file:
             limits.check_memory(sum(item.file_size for item in file.infolist()), "unpacking it")
             states, *moves, rewards, initial = (archive.read_array(file, key) for key in _ARRAYS)
             matrix = sp.csr_array(tuple(moves), (len(states) * actions, size))
-            part = Part(states, np.full(len(states), entry.team), matrix, rewards, initial)
+            part = ModelPart(states, np.full(len(states), entry.team), matrix, rewards, initial)
             if part.digest() != entry.digest or _entry(entry.team, entry.digest, part) != entry:
                 raise ValueError("it is not the shard that the index lists")
             _check(part, size, actions, 1e-12)
@@ -195,20 +236,20 @@ def _file(index: Path, digest: str) -> Path:
     return index.with_name(f"{index.name}.{digest}.npz")
 
 
-def _entry(team: int, digest: str, part: Part) -> Entry:
+def _entry(team: int, digest: str, part: ModelPart) -> Entry:
     return Entry(team, digest, len(part.states), part.transitions.nnz, math.fsum(part.initial))
 
 
-def _write(index: Path, team: int, part: Part) -> Entry:
+def _write(index: Path, team: int, part: ModelPart) -> Entry:
     matrix, digest = part.transitions, part.digest()
     values = (part.states, matrix.data, matrix.indices, matrix.indptr, part.rewards, part.initial)
     members: dict[str, Any] = dict(zip(_ARRAYS, values, strict=True))
-    with archive.replacing(_file(index, digest)) as file:
+    with atomic(_file(index, digest)) as file:
         np.savez(file, **members)
     return _entry(team, digest, part)
 
 
-def _given(team: TeamRows) -> Part:
+def _given(team: TeamRows) -> ModelPart:
     states, rewards = np.asarray(team.states), arrays.finite(team.rewards, "rewards")
     moves = arrays.numbers(team.transitions, "transitions")
     if states.dtype.kind not in "iu" or (states.ndim, rewards.ndim, moves.ndim) != (1, 2, 2):
@@ -219,10 +260,10 @@ def _given(team: TeamRows) -> Part:
         rewards[(np.diff(matrix.indptr) == 0).reshape(rewards.shape)] = 0
     weights = np.ones(len(states)) if team.initial is None else team.initial
     initial = arrays.finite(weights, "initial")
-    return Part(states.astype(np.int64), np.zeros(len(states), int), matrix, rewards, initial)
+    return ModelPart(states.astype(np.int64), np.zeros(len(states), int), matrix, rewards, initial)
 
 
-def _check(part: Part, size: int, actions: int, rounding: float) -> None:
+def _check(part: ModelPart, size: int, actions: int, rounding: float) -> None:
     """What `TeamMDP` checks of a whole model. A rank's rows meet no other check."""
     states, matrix, count = part.states, part.transitions, len(part.states)
     shapes = (matrix.shape, part.rewards.shape, part.initial.shape)

@@ -12,6 +12,8 @@ from teamrl.core.model import FLOAT_ROUNDING, TYPED_ROUNDING, Owned, TeamMDP
 from teamrl.envs import limits
 from teamrl.envs.building import lists
 from teamrl.envs.building.dynamics import index_type
+from teamrl.envs.formats.model_file import ModelFile
+from teamrl.envs.options import DISCOUNT
 from teamrl.envs.text import delimited
 from teamrl.envs.text.cells import BLANK, Columns, read_columns
 from teamrl.envs.text.decoding import TextFile
@@ -32,7 +34,21 @@ _FALSE = {"0", "false", "f", "no", "n", "falsch", "nein", "faux", "falso"}
 _NAMES = [["state", "next_state"], ["action"], ["terminated"]]
 
 
-def find_table(file: TextFile) -> delimited.Table | None:
+def recognise(file: ModelFile) -> bool:
+    return _find_table(file.text) is not None
+
+
+def read(file: ModelFile) -> TeamMDP:
+    table = _find_table(file.text)
+    assert table is not None
+    second = None if file.rewards is None else TextFile(file.rewards, file.encoding)
+    mdp = _model(table, DISCOUNT if file.discount is None else file.discount, second)
+    for message in file.text.notices + (second.notices if second else []):
+        mdp.notice(message)
+    return mdp
+
+
+def _find_table(file: TextFile) -> delimited.Table | None:
     """The file as a table or a log, if it has a header that is meant as one."""
 
     def complete(found: dict[str, int]) -> bool:
@@ -66,7 +82,7 @@ def _need(table: delimited.Table, role: str, advice: str) -> None:
         raise table.file.error(f"no column is titled {role}.{hint} {advice}", table.start - 1)
 
 
-def read_table(table: delimited.Table, discount: float, rewards: TextFile | None) -> TeamMDP:
+def _model(table: delimited.Table, discount: float, rewards: TextFile | None) -> TeamMDP:
     """A table with a probability column, or else a log whose rows are counted."""
     file, is_log = table.file, "probability" not in table.columns
     if rewards is None:

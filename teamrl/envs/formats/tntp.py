@@ -6,6 +6,7 @@ import numpy as np
 
 from teamrl.envs.building.networks import Network
 from teamrl.envs.formats.edgelists import ROLES
+from teamrl.envs.formats.model_file import ModelFile
 from teamrl.envs.text import delimited
 from teamrl.envs.text.cells import is_number, read_columns
 from teamrl.envs.text.decoding import TextFile
@@ -22,14 +23,16 @@ _FLOW_COLUMNS = 5
 _ADVICE = "Give the network, whose name usually ends in _net.tntp."
 
 
-def is_tntp(file: TextFile) -> bool:
+def recognise(source: ModelFile) -> bool:
     """By its metadata or its titles. Node and flow files have neither, and only a name to go by."""
+    file = source.text
     named = file.path.name.lower().removesuffix(".gz").endswith(".tntp")
     return bool(_METADATA.search(file.head) or _titled(file) or named)
 
 
-def read_tntp(file: TextFile) -> Network:
+def read(source: ModelFile) -> Network:
     """The nodes that have links, and those links. The file's other columns are not read."""
+    file = source.text
     declared = _metadata(file)
     table = _links(file, declared)
     rows = read_columns(table, [["source", "target"]])
@@ -53,7 +56,7 @@ def read_tntp(file: TextFile) -> Network:
             f"the {zones:,} zone(s) below <FIRST THRU NODE> are taken as ordinary nodes, which a "
             "route may pass through."
         )
-    return Network(names, tails, heads, directed=True, weighted=table.width > 2)
+    return Network(names, tails, heads, directed=True, weighted=table.width > 2, roads=True)
 
 
 def _titled(file: TextFile) -> bool:

@@ -1,17 +1,19 @@
 """The paper's stochastic block model, in time linear in its links and one cluster at a time."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from teamrl.core.criterion import check_discount
 from teamrl.core.errors import InputError
-from teamrl.core.model import Owned, TeamMDP, check_discount
+from teamrl.core.model import Owned, TeamMDP
 from teamrl.envs import limits
 from teamrl.envs.building import dynamics
 from teamrl.envs.building.assign import assign, is_count
-from teamrl.envs.building.dynamics import ACTIONS, DISCOUNT, Links, Rows
+from teamrl.envs.building.dynamics import Links, Rows
+from teamrl.envs.options import ACTIONS, Options, takes
 
 SIZES, INSIDE, BETWEEN = (60, 60, 60, 60), 0.25, 0.005  # Figure 2
 CROSSING = 180 * BETWEEN / (59 * INSIDE + 180 * BETWEEN)  # its share of links between clusters
@@ -153,30 +155,42 @@ def _chances(sizes: np.ndarray, degree: float) -> tuple[float, float]:
     return min((ends - crossing) / max(inside, 1), 1.0), crossing / max(between, 1)
 
 
+@takes(Options)
 def sbm(
     sizes: Sequence[int] | None = None,
     p: float | None = None,
     q: float | None = None,
     *,
     states: int | None = None,
-    teams: Any = None,
     degree: float | None = None,
     actions: int = ACTIONS,
-    discount: float = DISCOUNT,
-    initial: Any = None,
-    nodes: Any = None,
     seed: int = 0,
+    **options: Any,
 ) -> TeamMDP:
     """The paper's random MDP on a stochastic block model, with one team a cluster.
 
-    Nodes are linked with probability `p` (0.25) inside a cluster and `q` (0.005) between clusters
-    of `sizes` (four of 60): the defaults are Figure 2's instance. Or give `states`, split evenly
-    into `teams` (4) clusters, and the expected `degree` (16) of a node.
+    The defaults are Figure 2's instance.
+
+    Args:
+        sizes: of the clusters; by default four of 60.
+        p, q: the chances of a link inside a cluster (0.25) and between two (0.005).
+        states: in place of `sizes`. They are split evenly into `teams` (4) clusters.
+        degree: in place of `p` and `q`, a node's expected number of links; 16 with `states`.
+        actions: how many each state has.
+        seed: of the links, the probabilities, the rewards and the start.
+        **options
+
+    Raises:
+        InputError: for options that exclude each other, or a model that would not fit in memory.
+
+    Example:
+        >>> envs.sbm(states=1000, teams=5).n_teams
+        5
     """
-    check_discount(discount)
-    clusters = len(SIZES)
-    if states is not None and is_count(teams):
-        clusters, teams = int(teams), None
+    chosen, clusters = Options(**options), len(SIZES)
+    check_discount(chosen.discount)
+    if states is not None and is_count(chosen.teams):
+        clusters, chosen = int(chosen.teams), replace(chosen, teams=None)
     model = block_model(
         sizes, p, q, states=states, teams=clusters, degree=degree, actions=actions, seed=seed
     )
@@ -187,7 +201,7 @@ def sbm(
         Owned(rows.transitions),
         rows.rewards,
         np.repeat(np.arange(len(counts)), counts),
-        discount=discount,
+        discount=chosen.discount,
         initial=rows.weights / rows.weights.sum(),
     )
-    return assign(mdp, teams, initial, nodes=nodes)
+    return assign(mdp, chosen)

@@ -1,4 +1,4 @@
-"""Any team MDP as a Gymnasium environment, and the entry to its PettingZoo form."""
+"""Any team MDP as a Gymnasium environment."""
 
 from typing import Any
 
@@ -73,28 +73,12 @@ class TeamEnv(gymnasium.Env[int, int]):
         entry = first + self._draw(mdp.transitions.data[first:last].cumsum())
         self.state = int(mdp.transitions.indices[entry])
         reward = float(mdp.rewards[state, taken])
-        shares = np.where(np.arange(mdp.n_teams) == mdp.teams[state], reward, 0.0)
-        info = self._info() | {"team_rewards": shares, "action": taken}
+        info = self._info() | {"team_rewards": mdp.membership.split(state, reward), "action": taken}
         return self.state, reward, bool(mdp.terminal[self.state]), False, info
 
     def render(self) -> Any:
         """The states, coloured by team, with the current one ringed: (height, width, 3) uint8."""
         return self._map.frame(self._current()) if self._map else None
-
-
-def aec_env(mdp: TeamMDP, *, max_steps: int | None = None, render_mode: str | None = None) -> Any:
-    """`mdp` as a PettingZoo AEC environment, in which the team that owns the state has the turn.
-
-    The agents are the teams' names as text. An episode is truncated after `max_steps`, by default
-    as many as bring the discount down to 1e-6.
-    """
-    try:
-        from teamrl.envs.simulators.turns import TeamAEC
-    except ModuleNotFoundError as error:
-        if not str(error.name).startswith("pettingzoo"):
-            raise
-        raise ImportError("aec_env needs PettingZoo: pip install 'teamrl[pettingzoo]'") from error
-    return TeamAEC(TeamEnv(mdp, render_mode), max_steps)
 
 
 if ENV_ID not in gymnasium.registry:

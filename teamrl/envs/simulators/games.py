@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import fields, replace
 from typing import Any
 
 import gymnasium
@@ -13,26 +14,32 @@ from teamrl.core import arrays
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.model import Owned, TeamMDP
 from teamrl.envs.building.assign import assign
-from teamrl.envs.building.dynamics import DISCOUNT
+from teamrl.envs.options import Options, takes
 
 
 def _items(table: Any) -> list[tuple[Any, Any]]:
     return sorted(table.items()) if isinstance(table, Mapping) else list(enumerate(table))
 
 
-def from_gymnasium(
-    env: Any,
-    teams: Any = None,
-    *,
-    discount: float = DISCOUNT,
-    initial: Any = None,
-    nodes: Any = None,
-) -> TeamMDP:
-    """A game whose `env.unwrapped.P[s][a]` lists (probability, next state, reward, terminated).
+@takes(Options)
+def from_gymnasium(env: Any, teams: Any = None, **options: Any) -> TeamMDP:
+    """A Gymnasium game with a transition table as a model.
 
     Terminated transitions lead to an added last state, "terminal", which is in no team. The start
     is the game's `initial_state_distrib`. Wrappers, such as a time limit, are not modelled.
+
+    Args:
+        env: its `unwrapped.P[s][a]` lists (probability, next state, reward, terminated).
+        **options
+
+    Raises:
+        InputError: if the game has no such table, or the table is not all of the game.
+
+    Example:
+        >>> envs.from_gymnasium(gymnasium.make("FrozenLake-v1")).n_states
+        17
     """
+    chosen = Options(teams=teams, **options)
     game = getattr(env, "unwrapped", env)
     title = getattr(getattr(game, "spec", None), "id", type(game).__name__)
     if not hasattr(game, "P"):
@@ -60,16 +67,17 @@ def from_gymnasium(
     mdp = TeamMDP(
         Owned(transitions),
         (earned / np.where(totals > 0, totals, 1)).reshape(shape),
-        discount=discount,
+        discount=chosen.discount,
         terminal=np.arange(shape[0]) == count,
         state_names=names,
         action_names=action_names,
     )
+    initial = chosen.initial
     if initial is None and hasattr(game, "initial_state_distrib"):
         initial = arrays.dense(game.initial_state_distrib, "initial_state_distrib")
     elif initial is None:
         mdp.notice(f"{title} has no initial_state_distrib, so the start is uniform.")
-    return assign(mdp, teams, initial, nodes=nodes)
+    return assign(mdp, replace(chosen, initial=initial))
 
 
 def _entries(table: Any, title: str) -> tuple[list[Any], list[Any], np.ndarray]:
@@ -105,7 +113,7 @@ def _entries(table: Any, title: str) -> tuple[list[Any], list[Any], np.ndarray]:
 
 def make_game(name: str, options: Mapping[str, Any]) -> TeamMDP:
     """The registered game `name`. Options other than `from_gymnasium`'s go to the game."""
-    own = ("teams", "discount", "initial", "nodes")
+    own = [option.name for option in fields(Options)]
     # Looked up here, because gymnasium.make("module:Id") would import any module it is told to.
     if name not in gymnasium.registry:
         raise unknown("Gymnasium environment", name, sorted(gymnasium.registry, key=_tabular_first))

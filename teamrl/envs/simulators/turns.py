@@ -1,6 +1,5 @@
 """The PettingZoo AEC form of a team MDP. Only `aec_env` imports this: PettingZoo is optional."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,8 @@ from pettingzoo import AECEnv
 
 from teamrl.envs import limits
 from teamrl.envs.simulators.environment import TeamEnv
+
+_NEGLIGIBLE = 1e-6  # an episode is truncated once the discount has fallen to this
 
 
 class TeamAEC(AECEnv):
@@ -20,7 +21,7 @@ class TeamAEC(AECEnv):
         super().__init__()
         self.game, self.mdp, self.render_mode = game, game.mdp, game.render_mode
         if max_steps is None:
-            max_steps = math.ceil(math.log(1e-6) / math.log(max(self.mdp.discount, 1e-6)))
+            max_steps = self.mdp.criterion.steps_until(_NEGLIGIBLE)
         self.max_steps = limits.whole(max_steps, "max_steps")
         self.possible_agents = [str(name) for name in self.mdp.team_names]
         self.action_spaces = {

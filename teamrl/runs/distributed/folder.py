@@ -8,7 +8,7 @@ import numpy as np
 
 from teamrl import envs
 from teamrl.config import build
-from teamrl.config.build import Objective
+from teamrl.config.build import ObjectiveArguments
 from teamrl.config.schema import Config, Env
 from teamrl.core.model import TeamMDP
 from teamrl.distributed import sources
@@ -84,7 +84,7 @@ class SharedFolder(RunFolder):
             yield text.tobytes()
 
 
-def prepare(path: Path, config: Config) -> tuple[RunFolder, Objective]:
+def prepare(path: Path, config: Config) -> tuple[RunFolder, ObjectiveArguments]:
     """This rank's share of the run that `config` describes."""
     check_distributed(config.solver.name, config.shared)
     shard, whole = _model(config.env)

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 from teamrl.distributed.shard import Shard
-from teamrl.runs.simulate import Walk
+from teamrl.runs.simulate import Rollouts
 
 
-class SharedWalk(Walk):
+class SharedRollouts(Rollouts):
     mdp: Shard
 
     def earn(self, count: int, steps: int, rng: np.random.Generator) -> np.ndarray:

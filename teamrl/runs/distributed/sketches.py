@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from teamrl.core.model import TeamMDP
-from teamrl.core.parts import Outline, Part, model_of
+from teamrl.core.parts import ModelPart, Outline, model_of
 from teamrl.distributed.shard import Shard
 
 _TRACE = 1e-100  # keeps a link that is never taken in the picture
@@ -51,4 +51,4 @@ def _model(shard: Shard, outline: Outline, matrix: sp.csr_array) -> TeamMDP:
     size = matrix.shape[1]
     teams, initial = shard.whole(shard.teams), shard.whole(shard.initial)
     rewards = np.zeros((size, len(outline.action_names)))
-    return model_of(outline, Part(np.arange(size), teams, matrix, rewards, initial))
+    return model_of(outline, ModelPart(np.arange(size), teams, matrix, rewards, initial))

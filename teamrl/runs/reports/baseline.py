@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from teamrl.core.model import TeamMDP
-from teamrl.core.ranks import ranks_of
 from teamrl.core.status import Status
 from teamrl.solvers.policies import evaluate
 from teamrl.solvers.result import Result
@@ -44,7 +43,7 @@ def _figure(value: float) -> str:
 
 def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Baseline:
     """Solved as one team, whatever their number, and given about as long as the run took."""
-    ranks = ranks_of(mdp)
+    ranks = mdp.ranks
     # The run's own matrices may still be held by reference cycles, and must not add to these.
     gc.collect()
     ranks.tidy()

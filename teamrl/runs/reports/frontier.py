@@ -17,7 +17,7 @@ _MULTIPLES = np.logspace(-1.5, 0.5, 7)
 
 
 @dataclass(frozen=True)
-class Point:
+class FrontierPoint:
     """A row of frontier.csv. `inequality` is the variance that beta weighs, averaged over teams."""
 
     beta: float
@@ -34,7 +34,7 @@ class Point:
 
 def sweep(
     mdp: TeamMDP, solve: Callable[[float, Result | None], Result], betas: Sequence[float] | None
-) -> Iterator[Point]:
+) -> Iterator[FrontierPoint]:
     """One point for each beta, ascending, from `solve(beta, warm_start)`.
 
     With no `betas`, the solution at 0 sets the range. An interrupt or infeasibility ends it.
@@ -49,7 +49,7 @@ def sweep(
         inequality = float(np.mean([group.var() for group in groups]))
         certificate = (result.value, result.upper_bound, result.gap, result.status)
         effort = (result.iterations, result.seconds)
-        yield Point(beta, sum(rewards), min(rewards), inequality, *certificate, *effort)
+        yield FrontierPoint(beta, sum(rewards), min(rewards), inequality, *certificate, *effort)
         if result.status in (Status.INTERRUPTED, Status.INFEASIBLE):
             return
         if first and not betas:
@@ -68,11 +68,11 @@ def _biting_betas(groups: list[np.ndarray], weights: np.ndarray) -> list[float]:
     return []
 
 
-def write_table(path: Path, points: list[Point]) -> None:
-    files.write_csv(path, [field.name for field in fields(Point)], map(astuple, points))
+def write_table(path: Path, points: list[FrontierPoint]) -> None:
+    files.write_csv(path, [field.name for field in fields(FrontierPoint)], map(astuple, points))
 
 
-def draw(path: Path, title: str, points: list[Point]) -> None:
+def draw(path: Path, title: str, points: list[FrontierPoint]) -> None:
     inequality = np.array([point.inequality for point in points])
     proven = np.array([point.status == Status.OPTIMAL for point in points])
     with picture(path, 12, 5) as figure:

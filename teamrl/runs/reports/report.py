@@ -12,7 +12,6 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from teamrl.core.model import TeamMDP
-from teamrl.core.ranks import ranks_of
 from teamrl.envs.building.moves import neighbours
 from teamrl.runs.reports import layout, maps
 from teamrl.runs.reports.baseline import Baseline
@@ -136,7 +135,7 @@ def _bars(
 def _links(mdp: TeamMDP) -> sp.csr_array | None:
     """Which of the teams' states lead to which, in either direction, unless there are too many."""
     most_states, most_links = drawn_sizes(mdp)
-    if (~mdp.terminal).sum() > most_states or ranks_of(mdp).count > 1:
+    if (~mdp.terminal).sum() > most_states or mdp.ranks.count > 1:
         return None
     links = neighbours(mdp)
     return None if links.nnz > 2 * most_links else links

@@ -10,20 +10,18 @@ from torch import Tensor
 from teamrl import saddle
 from teamrl.core.chain import Chain
 from teamrl.core.errors import InputError
-from teamrl.saddle.driver import find_method
 from teamrl.saddle.restarts import PERIOD, better_point
 from teamrl.saddle.state import Method
-from teamrl.solvers.base import Diverged, Solver, Start, State
-from teamrl.solvers.certificate import Proposal, evaluate
+from teamrl.solvers.base import Diverged, Start, State
+from teamrl.solvers.certificate import Proposal
+from teamrl.solvers.evaluation import evaluate_policy
 from teamrl.solvers.paper.team_saddle import TeamSaddle
 from teamrl.welfare import Leximin, MaxMin, Utilitarian
 
 _VECTORS = ("point", "anchor", "drift", "scale")
-
-
-def team_solver(solver: Any) -> Solver:
-    """The `Solver` for the name of one of the paper's methods, or for its `saddle` object."""
-    return PaperSolver(find_method(solver))
+FIRST_ACCURACY = 1e-8  # of the start policy's values
+WEIGHT_TRAVEL = 0.2  # a guess at how far the weights have to move in all, which sets their steps
+SWEEPS = 20  # of the certificate, since −λ is a rough V; a check is rare beside the steps
 
 
 @dataclass(frozen=True)
@@ -55,26 +53,30 @@ class PaperStepper:
     def __init__(self, method: Method, start: Start) -> None:
         self.method, self.problem = method, start.certificate.problem
         by_team = isinstance(method, saddle.ProxADMM)
-        if by_team and self.problem.space.ranks.count > 1:
+        if by_team and self.problem.model.ranks.count > 1:
             raise InputError(f"{method.name} updates the teams in turn, in one process. Use egmm.")
-        self.team = TeamSaddle(self.problem, start.certificate.goal, by_team)
+        self.team = TeamSaddle(self.problem, start.certificate.objective, by_team)
         self.state = method.init(self.team.saddle, *self._first_point(start))
         if self.state.point.ndim > 1:
             raise InputError("teamrl.solve takes one value for each parameter, not a Grid.")
 
     def _first_point(self, start: Start) -> tuple[Tensor, Tensor]:
         """The start policy's occupancy and values, and a guess at how far they have to move."""
-        problem, space, team = self.problem, self.problem.space, self.team
+        problem, model, team = self.problem, self.problem.model, self.team
         policy = start.certificate.best.policy
-        chain = Chain(space, policy)
-        mu = (space.pairs.spread(chain.visits()) * policy).clamp(min=team.least)
-        price = problem.price(problem.tangent(mu), start.prices.weights)
-        values = chain.values(space.pairs.sum(price * policy), None, 1e-8)
-        y = space.tensor(start.prices.shares)[: team.saddle.y.size]
+        chain = Chain(model, policy)
+        mu = (model.pairs.spread(chain.visits()) * policy).clamp(min=team.least)
+        gradient = problem.weighted_gradient(problem.tangent(mu), start.prices.weights)
+        values = chain.values(model.pairs.sum(gradient * policy), None, FIRST_ACCURACY)
+        y = model.tensor(start.prices.shares)[: team.saddle.y.size]
         # The paper's methods start from λ = 0; only ours, with restarts, from the values.
         point = [team.to_blocks(mu), -values if self.method.restarts else 0 * values, y]
-        spread = space.horizon * space.pairs.max(price.abs())
-        distances = [team.to_blocks(team.uniform), spread / 2, torch.full_like(y, 0.2) / len(y)]
+        spread = model.criterion.unit_return * model.pairs.max(gradient.abs())
+        distances = [
+            team.to_blocks(team.uniform),
+            spread / 2,
+            torch.full_like(y, WEIGHT_TRAVEL) / len(y),
+        ]
         return torch.cat(point), torch.cat(distances)
 
     def step(self) -> bool:
@@ -96,8 +98,8 @@ class PaperStepper:
         z = better_point(team.saddle, self.state)[0] if self.method.restarts else self.state.average
         x, multiplier, y, _ = team.saddle.split(z)
         mu = team.to_pairs(x).clamp(min=team.least)
-        outcome = evaluate(problem, problem.space.pairs.normalise(mu))
-        return Proposal(outcome, team.prices(y), problem.tangent(mu), -multiplier, sweeps=20)
+        evaluated = evaluate_policy(problem, problem.model.pairs.normalise(mu))
+        return Proposal(evaluated, team.prices(y), problem.tangent(mu), -multiplier, SWEEPS)
 
     def save(self) -> State:
         saved = self.state.save()

@@ -1,4 +1,4 @@
-"""The balancing step: the prices whose proximal policy step is best for the goal.
+"""The balancing step: the prices whose proximal policy step is best for the objective.
 
 For weights y, π_y(s) is the projection of π(s) + η Σ yⱼAⱼ(s,·) on the simplex, and it is predicted
 to earn û(y) = u + Σₛ d(s)⟨A(s), π_y(s) − π(s)⟩. Newton's method minimises the convex function
@@ -15,100 +15,127 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from teamrl.core.tensor_mdp import Space
-from teamrl.solvers.certificate import Outcome
-from teamrl.solvers.objective import Goal, Prices
+from teamrl.core.tensor_mdp import TensorMDP
+from teamrl.solvers.evaluation import EvaluatedPolicy
+from teamrl.solvers.objective import Prices
+from teamrl.solvers.pmm.pricing import Pricing
 from teamrl.solvers.pmm.response import Response
+from teamrl.solvers.pmm.settings import BalanceSettings
+
+TINY = 1e-100  # keeps a quotient finite
+# The line search nearly always ends on the Wolfe conditions, long before these limits.
+ROOT_FINDING = {"xtol": 1e-12, "rtol": 1e-6, "maxiter": 50}
 
 
 @dataclass(frozen=True)
-class Step:
+class PolicyStep:
     eta: float
     prices: Prices
     target: Tensor  # π + η Σ yⱼAⱼ, before the projection
-    policy: Tensor
-    predicted: np.ndarray
-    slope: np.ndarray
+    policy: Tensor  # π_y
+    predicted: np.ndarray  # û(y)
+    gradient: np.ndarray  # of the function above
 
 
 class Balance:
-    """The steps from one policy, given its (N, m) advantages."""
+    """The steps from one policy, given its (N, m) advantages and the last step's prices, `anchor`.
+
+    `error` is what the predicted outcomes may be off by.
+    """
 
     def __init__(
-        self, space: Space, goal: Goal, at: Outcome, advantage: Tensor, anchor: Prices, noise: float
+        self,
+        model: TensorMDP,
+        pricing: Pricing,
+        at: EvaluatedPolicy,
+        advantage: Tensor,
+        anchor: Prices,
+        error: float,
+        settings: BalanceSettings,
     ) -> None:
-        self._space, self._goal, self._at, self._advantage = space, goal, at, advantage
-        self._anchor, self._noise = anchor, noise
-        self._visits = space.pairs.spread(at.visits)
-        self._response = Response(space, advantage, at.visits)
-        self._eta = self._kappa = 1.0
+        self._model, self._pricing, self._at, self._advantage = model, pricing, at, advantage
+        self._anchor, self._error, self._settings = anchor, error, settings
+        self._visits = model.pairs.spread(at.visits)
+        self._response = Response(model, advantage, at.visits)
 
-    def solve(self, eta: float, kappa: float) -> Step:
-        self._eta, self._kappa = eta, kappa
-        y = self._space.tensor(self._anchor.weights)
-        old = self._at.policy
-        step = self._step(self._anchor, torch.addmv(old, self._advantage, y, alpha=eta), old)
-        if self._goal.fixed:
+    def solve(self, eta: float, kappa: float) -> PolicyStep:
+        """The best step of size `eta`, under the inertia `kappa`."""
+        model, settings, y, old = self._model, self._settings, self._anchor.weights, self._at.policy
+        target = torch.addmv(old, self._advantage, model.tensor(y), alpha=eta)
+        step = self._project(eta, kappa, self._anchor, target, old)
+        if self._pricing.objective.has_fixed_weights:
             return step
-        damping, slack = 0.0, self._noise * self._anchor.weights.sum() / 2
-        for _ in range(30 + min(3 * len(y), 120)):
-            self._space.clock.tick()
+        damping, tolerance = 0.0, self._error * y.sum() / 2
+        further = min(settings.steps_an_outcome * len(y), settings.most_further_steps)
+        for _ in range(settings.steps + further):
+            model.clock.tick()
             hessian = eta * self._response.at(step.policy) + (kappa + damping) * np.eye(len(y))
-            prices, direction = self._goal.respond(step.slope, hessian, step.prices.weights, slack)
-            push = self._advantage @ self._space.tensor(eta * direction)
-            trial = self._step(prices, step.target + push, step.policy)
+            prices, change = self._pricing.best(
+                step.gradient, hessian, step.prices.weights, tolerance
+            )
+            push = self._advantage @ model.tensor(eta * change)
+            trial = self._project(eta, kappa, prices, step.target + push, step.policy)
             # The new prices are exactly right for outcomes that differ from û by this much.
-            if np.abs(trial.slope - step.slope - hessian @ direction).max() <= self._noise:
+            if np.abs(trial.gradient - step.gradient - hessian @ change).max() <= self._error:
                 return trial
-            first = direction @ step.slope + prices.offset - step.prices.offset
-            # The quadratic model's own decrease is a bound that rounding does not blur.
-            first = min(first, -direction @ hessian @ direction)
-            last = first + direction @ (trial.slope - step.slope)
-            damping /= 10
-            if last > -0.1 * first:
-                length = self._search(step, trial, push, first, last)
+
+            first, last = _end_slopes(step, trial, change, hessian)
+            damping /= settings.damping_fade
+            if last > -settings.overshoot * first:
+                length = self._line_search(step, trial, push, first, last)
                 prices = step.prices.towards(prices, length)
-                trial = self._step(prices, step.target + length * push, step.policy)
-                # A team with no mixed state shows no curvature, and would be sent far again.
-                damping = max(
-                    damping, -0.03 * first / max(length * (direction @ direction), 1e-100)
-                )
+                trial = self._project(eta, kappa, prices, step.target + length * push, step.policy)
+                met = -settings.damping * first / max(length * (change @ change), TINY)
+                damping = max(damping, met)
             step = trial
         return step
 
-    def cost(self, step: Step) -> float:
-        """The step's proximal term."""
+    def proximal_term(self, step: PolicyStep) -> float:
         move = step.policy - self._at.policy
-        return self._space.dot(move * self._visits, move) / (2 * self._eta)
+        return self._model.dot(move * self._visits, move) / (2 * step.eta)
 
-    def _step(self, prices: Prices, target: Tensor, near: Tensor) -> Step:
-        space = self._space
-        policy = space.pairs.project(target, near)
+    def _project(
+        self, eta: float, kappa: float, prices: Prices, target: Tensor, near: Tensor
+    ) -> PolicyStep:
+        policy = self._model.pairs.project(target, near)
         gain = (policy - self._at.policy).mul_(self._visits) @ self._advantage
-        predicted = self._at.values + space.total(gain).cpu().numpy()
-        slope = predicted + self._kappa * (prices.weights - self._anchor.weights)
-        return Step(self._eta, prices, target, policy, predicted, slope)
+        predicted = self._at.outcomes + self._model.total(gain).cpu().numpy()
+        gradient = predicted + kappa * (prices.weights - self._anchor.weights)
+        return PolicyStep(eta, prices, target, policy, predicted, gradient)
 
-    def _search(self, start: Step, end: Step, push: Tensor, first: float, last: float) -> float:
+    def _line_search(
+        self, start: PolicyStep, end: PolicyStep, push: Tensor, first: float, last: float
+    ) -> float:
         """Where the slope along a Newton step, which runs from `first` to `last`, crosses 0.
 
         At a large η the function is nearly piecewise linear, and only a search that ends inside
-        the bend shows it to the next Hessian. The slope is linear in the length but for the few
-        states whose set of actions changes, so only they are looked at.
+        a curved piece shows it to the next Hessian. The slope is linear in the length but for the
+        few states whose set of actions changes, so only they are looked at.
         """
-        space = self._space
-        changed = space.pairs.sum(((start.policy > 0) != (end.policy > 0)).to(push.dtype)) > 0
-        few, index = space.pairs.select(changed)
+        model, settings = self._model, self._settings
+        changed = model.pairs.sum(((start.policy > 0) != (end.policy > 0)).to(push.dtype)) > 0
+        few, index = model.pairs.select(changed)
         target, push, near = start.target[index], push[index], start.policy[index]
-        weights = self._visits[index] * push / self._eta
-        before = space.dot(weights, near)
-        steady = last - first - (space.dot(weights, end.policy[index]) - before)
+        weights = self._visits[index] * push / start.eta
+        before = model.dot(weights, near)
+        of_the_rest = last - first - (model.dot(weights, end.policy[index]) - before)
 
         def slope(length: float) -> float:
             if length in (0, 1):
                 return last if length else first
-            now = space.dot(weights, few.project(torch.add(target, push, alpha=length), near))
-            value = first + length * steady + now - before
-            return 0.0 if 0.2 * first <= value <= -0.1 * first else value
+            now = model.dot(weights, few.project(torch.add(target, push, alpha=length), near))
+            value = first + length * of_the_rest + now - before
+            flat = settings.undershoot * first <= value <= -settings.overshoot * first
+            return 0.0 if flat else value
 
-        return float(brentq(slope, 0, 1, xtol=1e-12, rtol=1e-6, maxiter=50, disp=False))
+        return float(brentq(slope, 0, 1, disp=False, **ROOT_FINDING))
+
+
+def _end_slopes(
+    start: PolicyStep, end: PolicyStep, change: np.ndarray, hessian: np.ndarray
+) -> tuple[float, float]:
+    """The function's slopes along the `change` of the weights, at its start and at its end."""
+    first = change @ start.gradient + end.prices.offset - start.prices.offset
+    # The quadratic model's own decrease is a bound that rounding does not blur.
+    first = min(first, -change @ hessian @ change)
+    return first, first + change @ (end.gradient - start.gradient)

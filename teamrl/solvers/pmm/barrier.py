@@ -1,6 +1,6 @@
-"""The goal's side of a bordered interior step: its multipliers, kept positive by a barrier.
+"""The objective's side of a bordered interior step: its multipliers, kept positive by a barrier.
 
-Limits and piecewise-linear welfares are a linear program in the outcomes o. Its margins
+Constraints and piecewise-linear welfares are a linear program in the outcomes o. Its margins
 
     s = rows · o + constants − sumsᵀ t ≥ 0
 
@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from teamrl.solvers.base import Stalled
-from teamrl.solvers.objective import Goal, Prices
+from teamrl.solvers.objective import Objective, Prices
 from teamrl.solvers.pmm.mixtures import mixtures_of
 from teamrl.welfare import MaxMin
 
@@ -38,32 +38,35 @@ class Unknowns(NamedTuple):
 
 
 class Barrier:
-    """`count` margins: the welfare's, then the limits'.
+    """`count` margins: the welfare's, then the constraints'.
 
     `border` lists the outcomes whose weights can change; they are `coupled` if not one by one.
     """
 
-    def __init__(self, goal: Goal, size: float) -> None:
-        self.goal, self.size, self._mixtures = goal, size, mixtures_of(goal)
-        mixtures, limits = self._mixtures, goal.limits
-        self.smooth, self.totals = goal.facets is None and not len(mixtures.centre), mixtures.totals
-        self.constants = np.append(mixtures.constants, -limits.bounds)
+    def __init__(self, objective: Objective, scale: float) -> None:
+        self.objective, self.scale, self._mixtures = objective, scale, mixtures_of(objective)
+        mixtures, constraints = self._mixtures, objective.constraints
+        self.smooth, self.totals = (
+            objective.facets is None and not len(mixtures.centre),
+            mixtures.totals,
+        )
+        self.constants = np.append(mixtures.constants, -constraints.bounds)
         self._mixed, self.count = len(mixtures.centre), len(self.constants)
-        sums = np.zeros((len(limits.bounds), len(self.totals)))
-        blocks = [[mixtures.rows, -mixtures.sums.T], [limits.rows, sums]]
+        sums = np.zeros((len(constraints.bounds), len(self.totals)))
+        blocks = [[mixtures.rows, -mixtures.sums.T], [constraints.rows, sums]]
         jacobian = sp.block_array(blocks, format="csr") if mixtures.sparse else np.block(blocks)
-        used = jacobian[:, : limits.rows.shape[1]] != 0
-        self.border = np.flatnonzero((used.sum(0) > 0) | (self.smooth & goal.rows.any(0)))
+        used = jacobian[:, : constraints.rows.shape[1]] != 0
+        self.border = np.flatnonzero((used.sum(0) > 0) | (self.smooth & objective.rows.any(0)))
         self.coupled = bool(self.smooth or len(self.totals) > 1 or (used.sum(1) > 1).any())
         # The margins' derivatives by the border's outcomes and by t.
-        levels = np.arange(limits.rows.shape[1], jacobian.shape[1])
+        levels = np.arange(constraints.rows.shape[1], jacobian.shape[1])
         self.jacobian: Any = jacobian[:, np.append(self.border, levels)]
         self.transposed: Any = self.jacobian.T
         self.squares: Any = self.transposed**2
 
     def first(self, prices: Prices, outcomes: np.ndarray, product: float) -> Unknowns:
         """Well inside: each margin times its multiplier is `product` or more."""
-        goal, mixed, free = self.goal, self._mixed, np.zeros(len(self.totals))
+        objective, mixed, free = self.objective, self._mixed, np.zeros(len(self.totals))
         shadow = np.maximum(prices.shadow, prices.shares.mean())
         multipliers, margins = (
             np.append(self._mixtures.centre, shadow),
@@ -72,7 +75,7 @@ class Barrier:
         margins[:mixed] -= margins[:mixed].min(initial=np.inf)
         margins = np.maximum(margins, 0) + product / multipliers
         if self.smooth:
-            free = goal.inside(goal.rows @ outcomes - goal.shift)
+            free = objective.inner_arguments(outcomes)
         return Unknowns(margins, multipliers, free)
 
     def warm(self, prices: Prices, outcomes: np.ndarray) -> Unknowns:
@@ -80,7 +83,7 @@ class Barrier:
         cold, mixed = self.first(prices, outcomes, 0.0), self._mixed
         mixture = (
             prices.shares
-            if isinstance(self.goal.welfare, MaxMin) and mixed
+            if isinstance(self.objective.welfare, MaxMin) and mixed
             else cold.multipliers[:mixed]
         )
         return cold._replace(multipliers=np.append(mixture, prices.shadow))
@@ -92,15 +95,16 @@ class Barrier:
     def prices(self, at: Unknowns) -> Prices:
         mixture, shadow = at.multipliers[: self._mixed], at.multipliers[self._mixed :]
         if self.smooth:
-            return self.goal.prices(*self.goal.tangent(at.free), shadow)
-        return self.goal.prices(self._mixtures.shares(mixture), 0.0, shadow)
+            return self.objective.prices(*self.objective.tangent(at.free), shadow)
+        return self.objective.prices(self._mixtures.shares(mixture), 0.0, shadow)
 
     def longest(self, point: np.ndarray, change: np.ndarray) -> float:
         """The step at which a smooth welfare's point reaches 0, or a share doubles or vanishes."""
         if not self.smooth:
             return np.inf
-        welfare, shares = self.goal.welfare, self.goal.tangent(point)[0]
-        moved = welfare._hessian(point) @ change / np.maximum(shares, LEAST_SHARE * shares.mean())
+        welfare, shares = self.objective.welfare, self.objective.tangent(point)[0]
+        hessian = self.objective.form.hessian(point)
+        moved = hessian @ change / np.maximum(shares, LEAST_SHARE * shares.mean())
         steepest = max(np.abs(moved).max(), (-change / point).max() if welfare.positive else 0)
         return 1 / steepest if steepest > 0 else np.inf
 
@@ -116,6 +120,9 @@ class Relation:
         self._residual = barrier.margins(outcomes, at.free) - at.margins
         self._count = count = len(barrier.border)
         self._known = barrier.jacobian.shape[1]
+        # Set only where there is more than one t, and only for a smooth welfare.
+        self._inner: Callable[[np.ndarray], np.ndarray] = np.copy
+        self._links = self._through = self._arguments = self._mismatch = np.zeros(0)
         self.has_level = barrier.smooth or self._known > count
         # The right side, over the outcomes and t, is this plus what the margins' products add.
         # There is always a last t, even if nothing depends on it.
@@ -172,17 +179,19 @@ class Relation:
         if not barrier.smooth:
             matrix[-1, -1] += not self.has_level
             return matrix
-        goal, point = barrier.goal, self._at.free
-        shares, bend = goal.tangent(point)[0], -goal.welfare._hessian(point)
-        bend += RIDGE * shares.mean() / barrier.size * np.eye(len(point))
-        self._arguments = goal.rows[:, barrier.border]
-        self._mismatch = goal.rows @ outcomes - goal.shift - point
-        self._right[:count] -= bend @ self._mismatch @ self._arguments
-        matrix[:count, :count] += self._arguments.T @ bend @ self._arguments
-        # A welfare that scales with its arguments has no bend along them. A square in the last t
-        # fills that direction, and eliminating t takes it out again.
+        objective, point = barrier.objective, self._at.free
+        shares, curvature = objective.tangent(point)[0], -objective.form.hessian(point)
+        curvature += RIDGE * shares.mean() / barrier.scale * np.eye(len(point))
+        self._arguments = objective.rows[:, barrier.border]
+        self._mismatch = objective.rows @ outcomes - objective.shift - point
+        self._right[:count] -= curvature @ self._mismatch @ self._arguments
+        matrix[:count, :count] += self._arguments.T @ curvature @ self._arguments
+        # A welfare that scales with its arguments is flat along them. A square in the last t fills
+        # that direction, and eliminating t takes it out again.
         square = np.append(shares @ self._arguments, 1)
-        return matrix + bend.trace() / (len(shares) * shares @ shares) * np.outer(square, square)
+        return matrix + curvature.trace() / (len(shares) * shares @ shares) * np.outer(
+            square, square
+        )
 
     def _eliminate(self, matrix: np.ndarray) -> np.ndarray:
         """The Schur complement that leaves the outcomes and the last t."""

@@ -1,56 +1,54 @@
 """Interior steps on one factorisation each, in which teams and constraints are border rows.
 
 They run in NumPy on the host, beside the factor: on all but large models the cost is the number of
-calls, and NumPy's are cheaper than torch's. A point's `primal` is μ followed by the goal's margins,
-and its `dual` is z followed by their multipliers.
+calls, and NumPy's are cheaper than torch's. A point's `primal` is μ followed by the objective's
+margins, and its `dual` is z followed by their multipliers (`barrier.py`).
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
-from teamrl.core.chain import EPSILON, Chain
+from teamrl.core.chain import Chain
+from teamrl.core.linalg.krylov import EPSILON
 from teamrl.core.linalg.sparse import host, tensor
 from teamrl.solvers.base import Start
-from teamrl.solvers.objective import Goal
+from teamrl.solvers.objective import Objective
 from teamrl.solvers.pmm.barrier import Barrier, Unknowns
-from teamrl.solvers.pmm.factor import Factor
+from teamrl.solvers.pmm.factor import Factoriser
 from teamrl.solvers.pmm.lengths import Lengths
-from teamrl.solvers.pmm.point import Point, Step, bending_weights, distance, first_slack
+from teamrl.solvers.pmm.point import (
+    Iterate,
+    PrimalDual,
+    Step,
+    distance,
+    first_slack,
+    hessian_weights,
+)
+from teamrl.solvers.pmm.settings import Settings
 from teamrl.solvers.pmm.system import BorderedSystem
-from teamrl.solvers.team_problem import Problem, Tangent
-
-SPREADING_SWEEPS = 10  # of the uniform policy, which bring the first visits to the hubs
-MARGIN_WEIGHT = 0.5  # a margin's barrier counts as this power of the pairs that an outcome has
-# The share of the predictor's second-order term that is used: this times its length to this power.
-TRUST, TRUST_POWER = 1.3, 0.5
-LONG_ENOUGH = 0.9  # a step of this length is not worth one more solve
-CORRECTORS = 1  # solves that try to lengthen a short step; a second gains less than it costs
-WELL_CENTRED = 10  # a product within this factor of its aim is left alone by them
-ALLOWED = 0.05  # of the target gap: the error that a solve may leave
-POLISHES = 8  # the most solves that put the last point's flow right
-LEAST_POLISHED = 0.1  # the share of its value that each of them leaves an entry
-HOPED_GAIN, HOPED_MORE = 1.5, 0.2  # a corrector aims at a step this many times as long, plus this
-PEAK_SHARE = 0.25  # the largest reward's power in the first slack; a rare goal's mean is too small
-LIFT_UNDER_LIMITS = 0.03  # the most start probability that is added where it would use up a budget
-LEAST_COLD = 1e-3  # of the cold point in a warm start, which must not lie on the boundary
+from teamrl.solvers.team_problem import Tangent, TeamProblem
 
 
 class Bordered:
-    def __init__(self, problem: Problem, goal: Goal) -> None:
-        self.problem, self.goal, space = problem, goal, problem.space
-        self.barrier = Barrier(goal, problem.size)
-        self.factor = Factor(problem, self.barrier.border, self.barrier.coupled)
-        self.lengths = Lengths(space.n_pairs, apart=problem.linear and not self.barrier.smooth)
-        self.initial, self.team = host(space.initial), host(space.pair_team)
-        self.flow_rows = space.host_flow.T
-        self._margin_weight = (space.n_pairs / problem.count) ** MARGIN_WEIGHT
-        shares = np.ones(space.n_pairs + self.barrier.count)
-        shares[space.n_pairs :] = self._margin_weight
-        self.gap_shares = shares / shares.sum()
-        self._linear: Tangent | None = None
-        self.system: BorderedSystem | None = None  # the last one, which the factor holds
+    def __init__(self, problem: TeamProblem, objective: Objective, settings: Settings) -> None:
+        self._problem, self._objective, self._settings = problem, objective, settings
+        self._model = model = problem.model
+        self._barrier = Barrier(objective, problem.scale)
+        self._factoriser = Factoriser(problem, self._barrier.border, self._barrier.coupled)
+        is_linear_program = problem.linear and not self._barrier.smooth
+        self._lengths = Lengths(model.n_pairs, is_linear_program, settings.bordered)
+        self._initial, self._flow = host(model.initial), model.host_flow.T
+        # Each product primal ∘ dual aims at its share of the gap, and a margin's share is larger.
+        self._margin_weight = (model.n_pairs / problem.n_outcomes) ** settings.bordered.margin_power
+        shares = np.ones(model.n_pairs + self._barrier.count)
+        shares[model.n_pairs :] = self._margin_weight
+        self._gap_shares = shares / shares.sum()
+        self._linear_tangent: Tangent | None = None
+        self._system: BorderedSystem | None = None  # the last one, which the factor still holds
 
-    def first(self, start: Start) -> Point:
+    def first(self, start: Start) -> PrimalDual:
         """A warm start is mixed with as much of the cold one as matches its own error."""
         cold = self._cold()
         if not start.warm:
@@ -59,176 +57,179 @@ class Bordered:
         share = self.at(warm).distance.error / self.at(cold).distance.gap
         if not share < 1:
             return cold
-        share = max(share, LEAST_COLD)
-        return Point(*(share * a + (1 - share) * b for a, b in zip(cold, warm, strict=True)))
-
-    def _warm(self, start: Start) -> Point:
-        """The given policy's occupancy, and its own values at the given prices."""
-        problem, space, best = self.problem, self.problem.space, start.certificate.best
-        tangent = problem.tangent(space.pairs.spread(best.visits) * best.policy)
-        price = problem.price(tangent, start.prices.weights)
-        chain = best.chain or Chain(space, best.policy)
-        values = chain.values(space.pairs.sum(price * best.policy), None, LEAST_COLD**2)
-        slack = host(space.shaping(values).add_(price).neg_().clamp_min_(0))
-        own = self.barrier.warm(start.prices, tangent.values)
-        primal, dual = (
-            np.append(host(tangent.point), own.margins),
-            np.append(slack, own.multipliers),
-        )
-        return Point(primal, dual, host(values), own.free)
-
-    def _cold(self) -> Point:
-        """Near the uniform policy from every state, with slacks of the size of a reward."""
-        problem, space = self.problem, self.problem.space
-        state, counts = host(space.pairs.state).astype(np.intp), host(space.pairs.counts)
-        visits = np.full(space.n_states, space.horizon / space.n_states)
-        source = (self.initial + 1 / space.n_states) / 2
-        for _ in range(SPREADING_SWEEPS):
-            visits += source - self.flow_rows @ (visits / counts).take(state)
-        mu = (visits / counts).take(state)
-        tangent = self.tangent(mu)
-        prices = self.goal.first_prices(tangent.values)
-        price = self.price(tangent, prices.weights)
-        sizes = np.abs(price)
-        typical = first_slack(
-            problem, prices, sizes.mean() ** (1 - PEAK_SHARE) * sizes.max() ** PEAK_SHARE
-        )
-        best = host(space.pairs.max(tensor(price, space.device)))
-        slack = (best + typical).take(state) - price
-        values = np.full(space.n_states, (best.mean() + typical) * space.horizon)
-        product = mu @ slack / space.n_pairs * self._margin_weight
-        own = self.barrier.first(prices, tangent.values, product)
-        return Point(
-            np.append(mu, own.margins), np.append(slack, own.multipliers), values, own.free
-        )
+        share = max(share, self._settings.bordered.least_cold)
+        return PrimalDual(*(share * a + (1 - share) * b for a, b in zip(cold, warm, strict=True)))
 
     def adopt(self, vector: Tensor) -> np.ndarray:
         return host(vector)
 
-    def at(self, point: Point) -> "_Iterate":
-        return _Iterate(self, point)
+    def at(self, point: PrimalDual) -> Iterate:
+        model = self._model
+        mu, slack = point.primal[: model.n_pairs], point.dual[: model.n_pairs]
+        prices, tangent = self._barrier.prices(self._unknowns(point)), self._tangent(mu)
+        advantage = self._weighted_gradient(tangent, prices.weights)
+        advantage -= model.host_flow @ point.values
+        missing = self._initial - self._flow @ mu
+        gap = point.primal @ point.dual
+        residuals = mu @ np.abs(advantage + slack) + abs(missing @ point.values)
+        far = distance(self._problem, self._objective, prices, tangent.outcomes, gap, residuals)
+        return Iterate(point, mu, prices, tangent, advantage, missing, far)
 
-    def tangent(self, mu: np.ndarray) -> Tangent:
-        """Linear outcomes keep their gradients, and need no call of torch. `point` may be stale."""
-        if (known := self._linear) is None:
-            tangent = self.problem.tangent(tensor(mu, self.problem.space.device))
-            self._linear = tangent if self.problem.linear else None
-            return tangent
-        values = np.bincount(self.team, host(known.slope) * mu, self.problem.count)
-        if self.problem.count > (teams := self.problem.space.n_teams):
-            values[teams:] = mu @ host(known.extra)
-        return Tangent(known.point, values, known.slope, known.extra)
+    def linearise(self, at: Iterate) -> "_BorderedNewton":
+        self._system = None  # the factor is about to change under it
+        relation = self._barrier.linearise(self._unknowns(at.point), at.tangent.outcomes)
+        error = at.distance.error / at.distance.scale
+        weights = hessian_weights(at.prices.weights, error, self._settings.interior)
+        self._system = BorderedSystem(self._problem, self._factoriser, relation, at, weights)
+        parts = (self._barrier, self._lengths, self._gap_shares, self._initial, self._settings)
+        return _BorderedNewton(at, self._system, *parts)
 
-    def price(self, tangent: Tangent, weights: np.ndarray) -> np.ndarray:
-        """`Problem.price`, on the host."""
-        price = host(tangent.slope) * weights.take(self.team)
-        if len(weights) > (teams := self.problem.space.n_teams):
-            price += host(tangent.extra) @ weights[teams:]
-        return price
-
-
-class _Iterate:
-    def __init__(self, equations: Bordered, point: Point) -> None:
-        self._equations, self.point = equations, point
-        problem, pairs = equations.problem, equations.problem.space.n_pairs
-        self._mu, slack = point.primal[:pairs], point.dual[:pairs]
-        self._own = Unknowns(point.primal[pairs:], point.dual[pairs:], point.free)
-        self.prices, self._tangent = (
-            equations.barrier.prices(self._own),
-            equations.tangent(self._mu),
-        )
-        self._advantage = equations.price(self._tangent, self.prices.weights)
-        self._advantage -= problem.space.host_flow @ point.values
-        self._missing = equations.initial - equations.flow_rows @ self._mu
-        residuals = self._mu @ np.abs(self._advantage + slack) + abs(self._missing @ point.values)
-        gap, outcomes = point.primal @ point.dual, self._tangent.values
-        self.distance = distance(
-            equations.goal, problem.size, self.prices, outcomes, gap, residuals
-        )
-        self._predictor: Step | None = None
-
-    def predict(self) -> float:
-        equations, point = self._equations, self.point
-        equations.system = None
-        equations.system = system = BorderedSystem(
-            equations.problem,
-            equations.factor,
-            equations.barrier.linearise(self._own, self._tangent.values),
-            point,
-            self._tangent,
-            bending_weights(self.prices.weights, self.distance.error / self.distance.scale),
-            self._advantage,
-        )
-        step = self._step(system.direction(None, self._missing, self.distance.error), 1.0)
-        self._predictor = step
-        return float(np.dot(*_moved(point, step)))
-
-    def correct(self, target: float) -> Step:
-        system = self._equations.system
-        assert system is not None and self._predictor is not None
-        predictor, primal, dual = self._predictor
-        lengths, aim = self._equations.lengths, target * self._equations.gap_shares
-        # A predictor that is blocked early overstates its own second-order error.
-        trust = min(1.0, TRUST * (primal * dual) ** (TRUST_POWER / 2))
-        products = aim - trust * predictor.primal * predictor.dual
-        missing, allowed = self._lifted(target), ALLOWED * target
-        step = self._step(system.direction(products, missing, allowed), lengths.fraction)
-        for _ in range(CORRECTORS):
-            if min(step.primal, step.dual) > LONG_ENOUGH:
+    def polished(self, at: Iterate) -> Tensor:
+        settings, mu, missing = self._settings.bordered, at.mu, at.missing_flow
+        for _ in range(settings.polishes):
+            if self._system is None or missing @ missing <= (2 * EPSILON) ** 2 * (mu @ mu):
                 break
-            products += self._centring(step, aim)
-            other = self._step(system.direction(products, missing, allowed), lengths.fraction)
-            if other.primal + other.dual <= step.primal + step.dual:
-                break
-            step = other
-        return lengths.stretched(self.point, step, self.distance, self._longest(step.direction))
-
-    def occupancy(self, polish: bool) -> Tensor:
-        equations, mu, missing = self._equations, self._mu, self._missing
-        for _ in range(POLISHES if polish else 0):
-            if equations.system is None or missing @ missing <= (2 * EPSILON) ** 2 * (mu @ mu):
-                break
-            moved = np.maximum(mu + equations.system.adding_flow(missing), LEAST_POLISHED * mu)
-            left = equations.initial - equations.flow_rows @ moved
+            moved = np.maximum(mu + self._system.adding_flow(missing), settings.least_polished * mu)
+            left = self._initial - self._flow @ moved
             if not left @ left < missing @ missing:
                 break
             mu, missing = moved, left
-        return tensor(mu, equations.problem.space.device)
+        return tensor(mu, self._model.device)
 
-    def _lifted(self, target: float) -> np.ndarray:
+    def _warm(self, start: Start) -> PrimalDual:
+        """The given policy's occupancy, and its own values at the given prices."""
+        problem, model, best = self._problem, self._model, start.certificate.best
+        tangent = problem.tangent(best.occupancy(model))
+        gradient = problem.weighted_gradient(tangent, start.prices.weights)
+        chain, accuracy = (
+            best.chain or Chain(model, best.policy),
+            self._settings.bordered.least_cold**2,
+        )
+        values = chain.values(model.pairs.sum(gradient * best.policy), None, accuracy)
+        slack = model.shaping(values).add_(gradient).neg_().clamp_min_(0)
+        own = self._barrier.warm(start.prices, tangent.outcomes)
+        return _joined(host(tangent.point), host(slack), host(values), own)
+
+    def _cold(self) -> PrimalDual:
+        """Near the uniform policy from every state, with slacks of the size of a reward."""
+        model, settings = self._model, self._settings.bordered
+        state, counts = host(model.pairs.state).astype(np.intp), host(model.pairs.counts)
+        visits = np.full(model.n_states, model.criterion.total_visits / model.n_states)
+        source = (self._initial + 1 / model.n_states) / 2
+        for _ in range(settings.spreading_sweeps):
+            visits += source - self._flow @ (visits / counts).take(state)
+        mu = (visits / counts).take(state)
+
+        tangent = self._tangent(mu)
+        prices = self._objective.first_prices(tangent.outcomes)
+        gradient = self._weighted_gradient(tangent, prices.weights)
+        sizes, power = np.abs(gradient), settings.peak_power
+        typical = sizes.mean() ** (1 - power) * sizes.max() ** power
+        least = first_slack(self._problem, prices, typical, self._settings.interior)
+        best = host(model.pairs.max(tensor(gradient, model.device)))
+        slack = (best + least).take(state) - gradient
+        values = np.full(model.n_states, (best.mean() + least) * model.criterion.unit_return)
+        product = mu @ slack / model.n_pairs * self._margin_weight
+        return _joined(mu, slack, values, self._barrier.first(prices, tangent.outcomes, product))
+
+    def _unknowns(self, point: PrimalDual) -> Unknowns:
+        """The objective's part of a point."""
+        pairs = self._model.n_pairs
+        return Unknowns(point.primal[pairs:], point.dual[pairs:], point.free)
+
+    def _tangent(self, mu: np.ndarray) -> Tangent:
+        """Linear outcomes keep their gradients, and need no call of torch. `point` may be stale."""
+        problem, model, known = self._problem, self._model, self._linear_tangent
+        if known is None:
+            tangent = problem.tangent(tensor(mu, model.device))
+            self._linear_tangent = tangent if problem.linear else None
+            return tangent
+        outcomes = model.teams.host_pair_sums(host(known.slope) * mu, problem.n_outcomes)
+        if problem.n_outcomes > model.n_teams:
+            outcomes[model.n_teams :] = mu @ host(known.extra)
+        return Tangent(known.point, outcomes, known.slope, known.extra)
+
+    def _weighted_gradient(self, tangent: Tangent, weights: np.ndarray) -> np.ndarray:
+        """`TeamProblem.weighted_gradient`, on the host."""
+        gradient = host(tangent.slope) * self._model.teams.host_to_pairs(weights)
+        if len(weights) > (teams := self._model.n_teams):
+            gradient += host(tangent.extra) @ weights[teams:]
+        return gradient
+
+
+@dataclass(slots=True)
+class _BorderedNewton:
+    at: Iterate
+    system: BorderedSystem
+    barrier: Barrier
+    lengths: Lengths
+    gap_shares: np.ndarray
+    initial: np.ndarray
+    settings: Settings
+
+    def predictor(self) -> Step:
+        direction = self.system.direction(None, self.at.missing_flow, self.at.distance.error)
+        return self._step(direction, 1.0)
+
+    def gap_after(self, step: Step) -> float:
+        return float(np.dot(*self._moved(step)))
+
+    def corrector(self, predictor: Step, target: float) -> Step:
+        settings, fraction = self.settings.bordered, self.settings.interior.to_boundary
+        aim = target * self.gap_shares
+        length_squared = predictor.primal_length * predictor.dual_length
+        trust = min(1.0, settings.trust * length_squared ** (settings.trust_power / 2))
+        products = aim - trust * predictor.direction.primal * predictor.direction.dual
+        missing, allowed = self._flow_to_add(target), settings.allowed_error * target
+        step = self._step(self.system.direction(products, missing, allowed), fraction)
+        for _ in range(settings.correctors):
+            if min(step.primal_length, step.dual_length) > settings.long_enough:
+                break
+            products += self._centring(step, aim)
+            other = self._step(self.system.direction(products, missing, allowed), fraction)
+            if other.primal_length + other.dual_length <= step.primal_length + step.dual_length:
+                break
+            step = other
+        return self.lengths.stretched(self.at, step, self._longest(step.direction))
+
+    def _flow_to_add(self, target: float) -> np.ndarray:
         """The missing flow, if every state had a little start probability that is worth `target`.
 
         With one start, some states can be visited only 1e-30 of the time. The barrier would push
         their values without bound, and steps would stay short.
         """
-        initial = self._equations.initial
-        most = (LIFT_UNDER_LIMITS if len(self.prices.shadow) else 1.0) / len(initial)
-        worth = np.abs(self.point.values).sum()
-        floor = target / worth if most * worth > target else most
-        return self._missing + np.maximum(floor - initial, 0)
+        constrained = len(self.at.prices.shadow) > 0
+        total = self.settings.bordered.constrained_added_start if constrained else 1.0
+        most, worth = total / len(self.initial), np.abs(self.at.point.values).sum()
+        least_start = target / worth if most * worth > target else most
+        return self.at.missing_flow + np.maximum(least_start - self.initial, 0)
 
     def _centring(self, step: Step, aim: np.ndarray) -> np.ndarray:
         """Gondzio's corrector: what would keep the products near `aim` after a longer step."""
-        hoped = Step(
-            step.direction, *(min(1.0, HOPED_GAIN * length + HOPED_MORE) for length in step[1:])
-        )
-        ratio = np.multiply(*_moved(self.point, hoped))
+        settings, (direction, *lengths) = self.settings.bordered, step
+        hoped = (min(1.0, settings.hoped_gain * length + settings.hoped_more) for length in lengths)
+        ratio = np.multiply(*self._moved(Step(direction, *hoped)))
         ratio /= aim
-        change = np.minimum(np.maximum(ratio, 1 / WELL_CENTRED), WELL_CENTRED)
+        change = np.minimum(np.maximum(ratio, 1 / settings.well_centred), settings.well_centred)
         change -= ratio
-        return aim * np.maximum(change, -WELL_CENTRED, out=change)
+        return aim * np.maximum(change, -settings.well_centred, out=change)
 
-    def _step(self, direction: Point, fraction: float) -> Step:
-        return self._equations.lengths.step(
-            self.point, direction, fraction, self._longest(direction)
-        )
+    def _step(self, direction: PrimalDual, fraction: float) -> Step:
+        return self.lengths.step(self.at.point, direction, fraction, self._longest(direction))
 
-    def _longest(self, direction: Point) -> float:
-        return self._equations.barrier.longest(self.point.free, direction.free)
+    def _longest(self, direction: PrimalDual) -> float:
+        return self.barrier.longest(self.at.point.free, direction.free)
+
+    def _moved(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
+        """`primal` and `dual` after the step."""
+        primal = step.primal_length * step.direction.primal
+        dual = step.dual_length * step.direction.dual
+        primal += self.at.point.primal
+        dual += self.at.point.dual
+        return primal, dual
 
 
-def _moved(point: Point, step: Step) -> tuple[np.ndarray, np.ndarray]:
-    primal, dual = step.primal * step.direction.primal, step.dual * step.direction.dual
-    primal += point.primal
-    dual += point.dual
-    return primal, dual
+def _joined(mu: np.ndarray, slack: np.ndarray, values: np.ndarray, own: Unknowns) -> PrimalDual:
+    return PrimalDual(
+        np.append(mu, own.margins), np.append(slack, own.multipliers), values, own.free
+    )

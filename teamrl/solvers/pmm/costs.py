@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from teamrl.core.chain import product_work
-from teamrl.core.tensor_mdp import Space
-from teamrl.solvers.pmm.normal import count_terms
-from teamrl.solvers.team_problem import Problem
+from teamrl.core.linalg.normal import count_terms
+from teamrl.core.tensor_mdp import TensorMDP
+from teamrl.solvers.team_problem import TeamProblem
 
 UNIT = 1e-9  # seconds
 FIRST_STEP = 4  # later steps in the time of the first one, and of evaluating its policy
@@ -41,96 +41,96 @@ SHORT_HORIZON = 30  # steps; within it any chain with chance in its moves counts
 ONCE_CURVED = 10  # the same once proximal steps have given up
 
 
-def factor_first(problem: Problem) -> bool:
+def factor_first(problem: TeamProblem) -> bool:
     """Whether to begin on a factorisation.
 
     Proximal steps are far cheaper where the chain mixes fast. On the long way from one start, and
     above all where moves are certain, a small change of the weights reroutes whole regions, and
     they stall.
     """
-    space = problem.space
-    if space.ranks.count > 1:
+    model = problem.model
+    if model.ranks.count > 1:
         return False
-    if not _branches(space):
+    if not _branches(model):
         # From everywhere, the regions that are rerouted are no wider than the horizon.
-        reach = space.horizon if space.initial.min() > 0 else math.inf
+        reach = model.criterion.horizon if model.initial.min() > 0 else math.inf
         return _within(problem, min(reach, CERTAIN_MOVES))
-    return _within(problem, FAST_CHAIN if _starts_mixed(space) else SLOW_CHAIN)
+    return _within(problem, FAST_CHAIN if _starts_mixed(model) else SLOW_CHAIN)
 
 
-def factor_next(problem: Problem) -> bool:
+def factor_next(problem: TeamProblem) -> bool:
     """Whether the interior steps that follow proximal ones should be on a factorisation."""
-    if problem.space.ranks.count > 1:
+    if problem.model.ranks.count > 1:
         return False
-    steps = ONCE_CURVED if _branches(problem.space) else CERTAIN_MOVES
+    steps = ONCE_CURVED if _branches(problem.model) else CERTAIN_MOVES
     return factor_first(problem) or _within(problem, steps)
 
 
-def factored_step(problem: Problem) -> float:
+def factored_step(problem: TeamProblem) -> float:
     """Of one interior step on a factorisation; infinite if there can be none."""
-    space = problem.space
-    if space.ranks.count > 1 or _terms(problem) > MOST_TERMS:
+    model = problem.model
+    if model.ranks.count > 1 or _terms(problem) > MOST_TERMS:
         return math.inf
-    rows = space.n_states + problem.count
+    rows = model.n_states + problem.n_outcomes
     dense = _dense_work(rows) * (1 if problem.linear else CURVED_DENSE_WORK)
     work = dense if factorises_densely(problem, rows) else _sparse_work(problem)
     return work + _assembly(problem) if work <= MOST_WORK else math.inf
 
 
-def first_step_seconds(problem: Problem) -> float:
+def first_step_seconds(problem: TeamProblem) -> float:
     """With the ordering. A short one counts as 0: the estimate may be ten times too high."""
     seconds = FIRST_STEP * UNIT * factored_step(problem)
     return seconds if seconds > 1 else 0.0
 
 
-def factorises_densely(problem: Problem, rows: int) -> bool:
-    states = problem.space.n_states
+def factorises_densely(problem: TeamProblem, rows: int) -> bool:
+    states = problem.model.n_states
     if states <= UNSEARCHED:
         return rows <= ALWAYS_DENSE or _terms(problem) > FILLING * states**2
     return _dense_work(rows) < _sparse_work(problem)
 
 
-def _within(problem: Problem, steps: float) -> bool:
+def _within(problem: TeamProblem, steps: float) -> bool:
     """Whether a step on the factor costs at most this many matrix-free steps on a fast chain."""
-    space = problem.space
-    if space.device.type != "cpu":
+    model = problem.model
+    if model.device.type != "cpu":
         return False
-    scattered = space.host_transitions.nnz > SCATTERED * space.n_pairs
-    if scattered and _starts_mixed(space) and space.n_states > UNSEARCHED:
+    scattered = model.host_transitions.nnz > SCATTERED * model.n_pairs
+    if scattered and _starts_mixed(model) and model.n_states > UNSEARCHED:
         return False  # the search would be time lost
-    products = NARROW_PRODUCTS * product_work(space, 1)
-    products += WIDE_PRODUCTS * product_work(space, problem.count + 1)
+    products = NARROW_PRODUCTS * product_work(model, 1)
+    products += WIDE_PRODUCTS * product_work(model, problem.n_outcomes + 1)
     budget = steps * PRODUCT_WORK * products
     return _assembly(problem) <= budget and factored_step(problem) <= budget
 
 
-def _starts_mixed(space: Space) -> bool:
+def _starts_mixed(model: TensorMDP) -> bool:
     """Whether visits have no long way to go: they start everywhere, or the horizon is short."""
-    return space.horizon <= SHORT_HORIZON or bool(space.initial.min() > 0)
+    return model.criterion.horizon <= SHORT_HORIZON or bool(model.initial.min() > 0)
 
 
-def _assembly(problem: Problem) -> float:
-    return TERM_WORK * _terms(problem) + PAIR_WORK * problem.space.n_pairs
+def _assembly(problem: TeamProblem) -> float:
+    return TERM_WORK * _terms(problem) + PAIR_WORK * problem.model.n_pairs
 
 
-def _terms(problem: Problem) -> float:
+def _terms(problem: TeamProblem) -> float:
     """A pair has its own state and its team, and if curved two more rows."""
-    lengths = np.diff(problem.space.host_transitions.indptr)
+    lengths = np.diff(problem.model.host_transitions.indptr)
     return count_terms(lengths + (2 if problem.linear else 4))
 
 
-def _branches(space: Space) -> bool:
+def _branches(model: TensorMDP) -> bool:
     """Whether an action can lead to two other states, which the normal matrix then links."""
-    limit = BRANCHING * space.n_pairs
-    return space.host_transitions.nnz > limit or space.host_flow.nnz > limit
+    limit = BRANCHING * model.n_pairs
+    return model.host_transitions.nnz > limit or model.host_flow.nnz > limit
 
 
-def _sparse_work(problem: Problem) -> float:
-    space = problem.space
-    if space.n_states <= UNSEARCHED:
-        return _dense_work(space.n_states)
-    branches = _branches(space)
-    return space.levels.work(branches) * (1 if branches or problem.linear else CURVED_WORK)
+def _sparse_work(problem: TeamProblem) -> float:
+    model = problem.model
+    if model.n_states <= UNSEARCHED:
+        return _dense_work(model.n_states)
+    branches = _branches(model)
+    return model.levels.work(branches) * (1 if branches or problem.linear else CURVED_WORK)
 
 
 def _dense_work(rows: int) -> float:

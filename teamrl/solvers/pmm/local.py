@@ -5,13 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from teamrl.core.state_actions import Pairs
+from teamrl.core.state_actions import StateActions
 
 
 class LocalInverse:
     """Θ = diag(scale) − factor factorᵀ in each state, by the Sherman–Morrison formula."""
 
-    def __init__(self, pairs: Pairs, diagonal: Tensor, factor: Tensor | None) -> None:
+    def __init__(self, pairs: StateActions, diagonal: Tensor, factor: Tensor | None) -> None:
         self._pairs, self.scale, self.factor = pairs, 1 / diagonal, None
         if factor is None:
             return

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from teamrl.solvers.objective import Goal
-from teamrl.welfare import Gini, MaxMin
+from teamrl.solvers.objective import Objective
+from teamrl.welfare import Gini, MaxMin, rank_weights
 
 LEAST_RANK_WEIGHT = 1e-10  # of Gini's first weight. The ranks below it share their mean weight.
 
@@ -34,20 +34,26 @@ class Mixtures:
         return sp.issparse(self.rows)
 
 
-def has_barrier(goal: Goal) -> bool:
+def has_barrier(objective: Objective) -> bool:
     """False for a user's welfare with kinks, which is known only through its tangents."""
-    return goal.facets is not None or goal.welfare.smooth or isinstance(goal.welfare, Gini)
+    return (
+        objective.facets is not None
+        or objective.welfare.smooth
+        or isinstance(objective.welfare, Gini)
+    )
 
 
-def mixtures_of(goal: Goal) -> Mixtures:
+def mixtures_of(objective: Objective) -> Mixtures:
     """A linear or a smooth welfare has no λ at all."""
-    teams, outcomes = goal.rows.shape
-    if isinstance(goal.welfare, MaxMin) and teams > 1:
+    teams, outcomes = objective.rows.shape
+    if isinstance(objective.welfare, MaxMin) and teams > 1:
         ones = np.ones((1, teams))
-        return Mixtures(goal.rows, -goal.shift, ones, np.ones(1), ones[0] / teams, _distribution)
-    if isinstance(goal.welfare, Gini) and goal.facets is None:
-        return _assignments(goal, goal.welfare._ranked(teams))
-    none, facets = np.zeros(0), goal.facets
+        return Mixtures(
+            objective.rows, -objective.shift, ones, np.ones(1), ones[0] / teams, _distribution
+        )
+    if isinstance(objective.welfare, Gini) and objective.facets is None:
+        return _assignments(objective, rank_weights(objective.welfare, teams))
+    none, facets = np.zeros(0), objective.facets
     fixed = none if facets is None else facets[0]
     return Mixtures(np.zeros((0, outcomes)), none, np.zeros((0, 0)), none, none, lambda _: fixed)
 
@@ -56,7 +62,7 @@ def _distribution(mixture: np.ndarray) -> np.ndarray:
     return mixture / mixture.sum()
 
 
-def _assignments(goal: Goal, ranked: np.ndarray) -> Mixtures:
+def _assignments(objective: Objective, ranked: np.ndarray) -> Mixtures:
     """Gini is the cheapest assignment of teams to ranks: λ has an entry a team and a weight."""
     teams, merged = len(ranked), ranked.copy()
     if (tail := ranked < LEAST_RANK_WEIGHT * ranked[0]).any():
@@ -70,8 +76,8 @@ def _assignments(goal: Goal, ranked: np.ndarray) -> Mixtures:
         sp.kron(np.ones((1, teams)), each_weight[1:]),
     ]
     return Mixtures(
-        shares.T @ sp.csr_array(goal.rows),
-        -(goal.shift @ shares),
+        shares.T @ sp.csr_array(objective.rows),
+        -(objective.shift @ shares),
         sp.vstack(sums, format="csr"),
         np.append(np.ones(teams), counts[1:]),
         np.tile(counts / teams, teams),

@@ -1,67 +1,76 @@
 """Policy iteration, for linear utilities under weights that are known in advance."""
 
 import math
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from teamrl.core.chain import EXACT, Chain
 from teamrl.solvers.base import Stalled, Start, State
-from teamrl.solvers.certificate import GAP_FLOOR, Proposal, evaluate
+from teamrl.solvers.certificate import Proposal
+from teamrl.solvers.evaluation import evaluate_policy
+from teamrl.solvers.pmm.settings import PlanningSettings
 
-PATIENCE = 40  # on a long corridor a reward's news travels one state an iteration
+
+class _Greedy(NamedTuple):
+    """The policy that is greedy for some V. It is deterministic, so its chain is just rows of P."""
+
+    choice: Tensor  # each state's pair
+    chain: Chain
+    values: Tensor  # TV
+    largest_rise: float  # of TV − V
+    mean_rise: float  # its root mean square
 
 
 class Planning:
-    """Works on deterministic policies, whose chains are just rows of P."""
-
-    def __init__(self, start: Start) -> None:
-        self._certificate, self._prices = start.certificate, start.prices
+    def __init__(self, start: Start, settings: PlanningSettings) -> None:
+        self._settings, self._prices, self._tol = settings, start.prices, start.certificate.tol
         self._problem = problem = start.certificate.problem
-        space, first = problem.space, start.certificate.best
-        self._tangent = problem.tangent(torch.zeros_like(space.rewards))
-        self._price = problem.price(self._tangent, start.prices.weights)
-        self._size = space.largest(self._price) or 1.0
-        self._values, self._steps = torch.zeros_like(space.initial), 0
+        model, policy = problem.model, start.certificate.best.policy
+        self._tangent = problem.tangent(torch.zeros_like(model.rewards))
+        self._rewards = problem.weighted_gradient(self._tangent, start.prices.weights)
+        self._largest_reward = model.largest(self._rewards) or 1.0
+        values = torch.zeros_like(model.initial)
         if start.warm:
-            rewards = space.pairs.sum(self._price * first.policy)
-            self._values = Chain(space, first.policy).values(rewards, None, 1e-8)
-        self._look_ahead()
+            rewards = model.pairs.sum(self._rewards * policy)
+            values = Chain(model, policy).values(rewards, None, settings.warm_accuracy)
+        self._greedy, self._steps = self._improve(values), 0
 
     def step(self) -> bool:
-        if self._steps >= PATIENCE:
+        if self._steps >= self._settings.most_steps:
             raise Stalled
         self._steps += 1
-        space = self._problem.space
-        # Solving far beyond what the next improvement will change would be wasted.
-        accuracy = min(max(0.02 * self._mean_rise / self._size, EXACT), 0.01)
-        self._values = self._chain.values(self._price[self._choice], self._values, accuracy)
-        self._look_ahead()
-        value = abs(space.dot(space.initial, self._values))
-        scale = max(value, GAP_FLOOR * self._problem.size)
-        return (
-            self._spread * space.horizon <= 3 * self._certificate.tol * scale
-            or self._steps % 8 == 0
-        )
+        self._greedy = self._improve(self._evaluate(self._greedy))
+        return self._near() or self._steps % self._settings.check_period == 0
 
     def propose(self) -> Proposal:
-        policy = torch.zeros_like(self._price).index_fill_(0, self._choice, 1)
-        outcome = evaluate(self._problem, policy, chain=self._chain)
-        return Proposal(outcome, self._prices, self._tangent, self._values)
+        policy = self._problem.model.pairs.deterministic(self._greedy.choice)
+        evaluated = evaluate_policy(self._problem, policy, chain=self._greedy.chain)
+        return Proposal(evaluated, self._prices, self._tangent, self._greedy.values)
 
     def save(self) -> State:
-        return {"state.values": self._values, "steps": self._steps}
+        return {"state.values": self._greedy.values, "steps": self._steps}
 
     def restore(self, state: State) -> None:
-        self._values, self._steps = state["state.values"], state["steps"]
-        self._look_ahead()
+        self._greedy, self._steps = self._improve(state["state.values"]), state["steps"]
 
-    def _look_ahead(self) -> None:
-        space = self._problem.space
-        q = space.ahead(self._price, self._values)
-        choice = space.pairs.argmax(q)
-        rise = q[choice] - self._values
-        self._spread = space.largest(rise)
-        states = space.total(space.tensor(space.n_states)).item()
-        self._mean_rise = math.sqrt(space.dot(rise, rise) / states)
-        self._choice, self._chain = choice, Chain(space, choice)
-        self._values = self._values + rise
+    def _evaluate(self, greedy: _Greedy) -> Tensor:
+        accuracy = self._settings.accuracy_of_rise * greedy.mean_rise / self._largest_reward
+        accuracy = min(max(accuracy, EXACT), self._settings.roughest)
+        return greedy.chain.values(self._rewards[greedy.choice], greedy.values, accuracy)
+
+    def _improve(self, values: Tensor) -> _Greedy:
+        model = self._problem.model
+        q = model.backup(self._rewards, values)
+        choice = model.pairs.argmax(q)
+        rise = q[choice] - values
+        states = model.total(model.tensor(model.n_states)).item()
+        mean_rise = math.sqrt(model.dot(rise, rise) / states)
+        return _Greedy(choice, Chain(model, choice), values + rise, model.largest(rise), mean_rise)
+
+    def _near(self) -> bool:
+        model, greedy = self._problem.model, self._greedy
+        scale = self._problem.gap_scale(model.dot(model.initial, greedy.values))
+        gap = greedy.largest_rise * model.criterion.unit_return
+        return gap <= self._settings.near * self._tol * scale

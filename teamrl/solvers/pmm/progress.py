@@ -2,20 +2,22 @@
 
 from teamrl.solvers.base import Stalled
 
+GAIN = 3  # a kind of step that gains less in its whole window would take too long for six digits
+
 
 class Progress:
     """Asks that an error fall to a third within every `window` steps."""
 
     def __init__(self, window: int) -> None:
         self.window = window
-        self.recent: list[float] = []
+        self.recent: list[float] = []  # the least error so far, at each of the last steps
 
     def note(self, error: float) -> None:
         self.recent = [*self.recent[-self.window :], min([*self.recent[-1:], error])]
 
-    def slow(self, steps: int) -> bool:
-        return len(self.recent) > steps and not self.recent[-1] < self.recent[-1 - steps] / 3
-
     def require(self) -> None:
-        if self.slow(self.window):
+        if (
+            len(self.recent) > self.window
+            and not self.recent[-1] < self.recent[-1 - self.window] / GAIN
+        ):
             raise Stalled

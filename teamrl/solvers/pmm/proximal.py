@@ -1,186 +1,245 @@
 """Proximal steps in policy space, where the flow constraint always holds.
 
-While the linear prediction of a step holds, its size η grows and the multipliers' inertia κ falls,
-so the method turns into policy iteration. It is fast on utilities that are nearly linear.
+While the linear prediction of a step holds, its size η grows and the weights' inertia κ falls, so
+the method turns into policy iteration. It is fast on utilities that are nearly linear.
 """
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from torch import Tensor
 
 from teamrl.core.chain import EXACT, Chain
 from teamrl.solvers.base import Stalled, Start, State, part, tagged
-from teamrl.solvers.certificate import GAP_FLOOR, Outcome, Proposal, evaluate
+from teamrl.solvers.certificate import Proposal
+from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy
 from teamrl.solvers.objective import Prices
-from teamrl.solvers.pmm.balance import Balance, Step
+from teamrl.solvers.pmm.balance import Balance, PolicyStep
+from teamrl.solvers.pmm.pricing import Pricing
 from teamrl.solvers.pmm.progress import Progress
+from teamrl.solvers.pmm.settings import Settings
 from teamrl.solvers.team_problem import Tangent
 
-CURVED = 0.02  # a step that changes the gradient by this share calls for Newton steps
-FIRST = 3.0  # the first step moves this much probability for a typical advantage
-GROWTH = 6.0  # of η, after a step that kept its promise
-INERTIA = 0.1  # κ at the first step, in units of the sum of the outcomes
-NOISE = 0.03  # the share of the gap that inexact solves may blur
-ROUGH = 5e-3  # the relative residual of each outcome's own value function
+STEEPEST = 1e50  # a gradient whose square is still far from overflow
+LEAST_ADVANTAGE = 1e-9  # of the largest reward; η must be finite where all policies earn alike
+LEAST_GAP = 1e-15  # of a typical outcome; κ follows the gap, and must stay above 0
+OFF_SIMPLEX = 1e-3  # a projection that misses 1 by this much shows that the weights outran float64
 
 
 @dataclass
 class Schedule:
-    """The step size, and the errors that set the accuracy of the next step, in outcomes' units."""
+    """What changes from step to step. All but the step sizes are in the outcomes' units."""
 
-    noise: float
-    gap: float
+    error: float  # that the next solves may leave
+    gap: float  # an estimate, which is ahead of the certificate's
     eta: float = math.nan
     first_eta: float = math.nan
-    unit: float = math.nan
+    typical_outcome: float = math.nan
+
+
+_STORED_SCHEDULE = ("noise", "gap", "eta", "first_eta", "unit")  # its fields, in a checkpoint
 
 
 class Proximal:
     """`patient` keeps it going on a curved problem, for when Newton steps have had their turn."""
 
-    def __init__(self, start: Start, patient: bool) -> None:
+    def __init__(self, start: Start, settings: Settings, patient: bool) -> None:
         self._certificate, self._patient, self._warm = start.certificate, patient, start.warm
-        self._problem, self._goal = start.certificate.problem, start.certificate.goal
+        self._problem, self._objective = start.certificate.problem, start.certificate.objective
+        self._settings, self._balance_settings = settings.proximal, settings.balance
         self._prices, self._at = start.prices, start.certificate.best
+        self._pricing = Pricing(self._objective, self._at.outcomes, start.prices)
         self._values: Tensor | None = None  # (S, m): each outcome's value function
         self._slope: Tensor | None = None  # the gradients at the last policy
-        self._schedule = Schedule(1e-3 * self._problem.size, self._problem.size)
-        self._progress = Progress(25 if patient else 4)
+        self._proposal: Proposal | None = None
+        scale, own = self._problem.scale, settings.proximal
+        self._schedule = Schedule(own.first_error * scale, scale)
+        self._progress = Progress(own.long_patience if patient else own.patience)
 
     def step(self) -> bool:
         self._progress.require()
-        problem, space = self._problem, self._problem.space
-        if self._at.error == math.inf:
-            self._at = self._evaluate(self._at.policy)
         tangent = self._linearise()
-        at = replace(self._at, values=tangent.values)
+        at = replace(self._at, outcomes=tangent.outcomes)
         values = self._value_functions(at, tangent)
-        advantage = problem.add_gradients(tangent, space.shaping(values))
+        advantage = self._problem.add_gradients(tangent, self._problem.model.shaping(values))
         if math.isnan(self._schedule.eta):
-            self._calibrate(advantage, tangent.values)
-
-        step, outcome = self._advance(at, advantage)
-        combined = values @ space.tensor(step.prices.weights)
-        self._proposal = Proposal(outcome, step.prices, tangent, combined)
-        self._at, self._prices, self._values = outcome, step.prices, values
-        # What a greedy step would still gain, to first order.
-        regret = space.dot(at.visits, space.pairs.max(step.target - at.policy)) / step.eta
-        self._tighten(step.prices.bound(tangent.values) + regret)
+            self._schedule = self._first_schedule(advantage, at.outcomes)
+        step, reached = self._accepted_step(at, advantage)
+        self._move(step, reached, tangent, values)
+        self._set_accuracy(self._estimated_bound(at, step))
         return True
 
     def propose(self) -> Proposal:
+        assert self._proposal is not None
         return self._proposal
 
     def save(self) -> State:
-        at = self._at
+        at, schedule = self._at, dict(zip(_STORED_SCHEDULE, astuple(self._schedule), strict=True))
         state: State = {"pair.policy": at.policy, "state.visits": at.visits, "error": at.error}
-        state |= {"state.values": self._values, "pair.slope": self._slope, "outcomes": at.values}
-        state |= {"schedule": asdict(self._schedule), "progress": self._progress.recent}
+        state |= {"state.values": self._values, "pair.slope": self._slope, "outcomes": at.outcomes}
+        state |= {"schedule": schedule, "progress": self._progress.recent}
         return state | tagged("prices", vars(self._prices))
 
     def restore(self, state: State) -> None:
         vectors = state["pair.policy"], state["state.visits"], state["outcomes"]
-        self._at, self._prices = Outcome(*vectors, state["error"]), Prices(**part("prices", state))
+        self._at = EvaluatedPolicy(*vectors, state["error"])
+        self._prices = Prices(**part("prices", state))
         self._values, self._slope = state["state.values"], state["pair.slope"]
-        self._schedule, self._progress.recent = Schedule(**state["schedule"]), state["progress"]
-
-    @property
-    def _accuracy(self) -> float:
-        return max(self._schedule.noise / self._problem.size, EXACT)
-
-    def _evaluate(self, policy: Tensor) -> Outcome:
-        return evaluate(self._problem, policy, self._at.visits, self._accuracy)
+        self._schedule = Schedule(*(state["schedule"][key] for key in _STORED_SCHEDULE))
+        self._progress.recent = state["progress"]
 
     def _linearise(self) -> Tangent:
-        problem, space = self._problem, self._problem.space
-        tangent = problem.tangent(space.pairs.spread(self._at.visits) * self._at.policy)
-        if not problem.linear:
-            slope = problem.price(tangent, np.ones(problem.count))
-            if not (space.largest(slope) < 1e50 and np.isfinite(tangent.values).all()):
+        """The outcomes' tangent at this policy. Gives up where the gradients change too fast."""
+        problem, model = self._problem, self._problem.model
+        if self._at.error == math.inf:
+            self._at = self._evaluate(self._at.policy)
+        tangent = problem.tangent(self._at.occupancy(model))
+        if problem.linear:
+            return tangent
+        slope = problem.weighted_gradient(tangent, np.ones(problem.n_outcomes))
+        if not (model.largest(slope) < STEEPEST and np.isfinite(tangent.outcomes).all()):
+            raise Stalled
+        if self._slope is not None and not self._patient:
+            change = slope - self._slope
+            if model.dot(change, change) > self._settings.curved**2 * model.dot(slope, slope):
                 raise Stalled
-            if self._slope is not None and not self._patient:
-                change = slope - self._slope
-                if space.dot(change, change) > CURVED**2 * space.dot(slope, slope):
-                    raise Stalled
-            self._slope = slope
+        self._slope = slope
         return tangent
 
-    def _value_functions(self, at: Outcome, tangent: Tangent) -> Tensor:
-        """Only their weighted sum must be accurate: each alone just predicts a small change."""
-        space, accuracy = self._problem.space, self._accuracy
-        chain = at.chain or Chain(space, at.policy)
-        rewards = self._problem.rewards(tangent, at.policy)
-        rough = accuracy if self._patient or rewards.shape[1] == 1 else max(accuracy, ROUGH)
+    def _value_functions(self, at: EvaluatedPolicy, tangent: Tangent) -> Tensor:
+        """(S, m). Only their weighted sum must be accurate, so that alone is solved again."""
+        model, accuracy = self._problem.model, self._accuracy
+        chain = at.chain or Chain(model, at.policy)
+        rewards = self._problem.policy_rewards(tangent, at.policy)
+        all_accurate = self._patient or self._problem.n_outcomes == 1
+        rough = accuracy if all_accurate else max(accuracy, self._settings.rough)
         values = chain.values(rewards, self._values, rough)
         if chain.direct or rough == accuracy:
             return values
-        y = space.tensor(self._prices.weights)
+        y = model.tensor(self._prices.weights)
         guess = values @ y
         return values.addr_(chain.values(rewards @ y, guess, accuracy) - guess, y / (y @ y))
 
-    def _calibrate(self, advantage: Tensor, outcomes: np.ndarray) -> None:
+    def _first_schedule(self, advantage: Tensor, outcomes: np.ndarray) -> Schedule:
         """Scale η by the outcomes' own advantages: their weighted sum may well be 0."""
-        space, size, weights = self._problem.space, self._problem.size, self._prices.weights
-        sizes = advantage.abs().sum(0) @ space.tensor(weights + 0.01 * weights.mean())
-        total, count = space.total(space.tensor([sizes.item(), space.n_pairs])).tolist()
-        eta = FIRST / max(total / count, 1e-9 * size / space.horizon)
-        unit = float(max(np.abs(outcomes).mean(), 1e-3 * size / len(outcomes)))
-        # A warm start is near the optimum, and can skip the cautious steps.
-        skip = GROWTH**2 if self._warm else 1
-        self._schedule = Schedule(0.01 * unit / skip**2, size, eta * skip, eta, unit)
+        model, scale, settings = self._problem.model, self._problem.scale, self._settings
+        weights = self._prices.weights + settings.least_weight * self._prices.weights.mean()
+        own_total = advantage.abs().sum(0) @ model.tensor(weights)
+        total, count = model.total(model.tensor([own_total.item(), model.n_pairs])).tolist()
+        least = LEAST_ADVANTAGE * scale / model.criterion.total_visits
+        eta = settings.first_move / max(total / count, least)
+        typical = float(
+            max(np.abs(outcomes).mean(), settings.least_outcome * scale / len(outcomes))
+        )
+        ahead = settings.growth**settings.warm_skips if self._warm else 1
+        return Schedule(
+            settings.second_error * typical / ahead**2, scale, eta * ahead, eta, typical
+        )
 
-    def _advance(self, at: Outcome, advantage: Tensor) -> tuple[Step, Outcome]:
-        """Shrink η until a step earns about what it promised."""
-        space, anchor, plan = self._problem.space, self._prices, self._schedule
-        balance = Balance(space, self._goal, at, advantage, anchor, plan.noise)
-        weight = anchor.weights.sum()
-        noise = plan.noise * weight
-        for _ in range(25):
-            # The inertia also falls with the gap, or weights would creep where the dual is flat.
-            scale = min(INERTIA * plan.unit * min(1, plan.first_eta / plan.eta), plan.gap / weight)
-            kappa = len(at.values) * scale / weight
-            step = balance.solve(plan.eta, kappa)
-            sums = space.pairs.sum(step.policy)
-            if not space.largest(sums - 1) < 1e-3:  # the weights outran float64
+    def _accepted_step(
+        self, at: EvaluatedPolicy, advantage: Tensor
+    ) -> tuple[PolicyStep, EvaluatedPolicy]:
+        """Shrink η until a step earns about what was predicted, and set η for the next one."""
+        model, schedule, settings = self._problem.model, self._schedule, self._settings
+        balance = Balance(
+            model,
+            self._pricing,
+            at,
+            advantage,
+            self._prices,
+            schedule.error,
+            self._balance_settings,
+        )
+        for _ in range(settings.most_shrinks):
+            kappa = self._inertia()
+            step = balance.solve(schedule.eta, kappa)
+            sums = model.pairs.sum(step.policy)
+            if not model.largest(sums - 1) < OFF_SIMPLEX:
                 break
-            outcome = self._evaluate(step.policy / space.pairs.spread(sums))
-            paid = balance.cost(step)
-            promised = self._merit(step.predicted, kappa, step.prices)
-            miss = promised - self._merit(outcome.values, kappa)
-            if miss <= paid + noise or 2 * (miss - noise) <= promised - self._merit(
-                at.values, kappa
-            ):
-                growth = GROWTH if miss < paid / 4 + noise else 1.05
-                plan.eta = min(plan.eta * growth, 1e7 * plan.first_eta)
-                return step, outcome
-            plan.eta /= 2.5
-            if not (self._patient or self._problem.linear) and plan.eta < plan.first_eta / 5:
+            reached = self._evaluate(step.policy / model.pairs.spread(sums))
+            if growth := self._growth(at, step, reached, kappa, balance.proximal_term(step)):
+                schedule.eta = min(schedule.eta * growth, settings.most_growth * schedule.first_eta)
+                return step, reached
+            schedule.eta /= settings.shrink
+            tiny = schedule.eta < schedule.first_eta / settings.most_shrinkage
+            if tiny and not (self._patient or self._problem.linear):
                 break
         raise Stalled
 
+    def _inertia(self) -> float:
+        """κ falls as η grows, and with the gap, or weights would creep where the dual is flat."""
+        schedule, weights = self._schedule, self._prices.weights
+        first = self._settings.inertia * schedule.typical_outcome
+        each = min(first * min(1, schedule.first_eta / schedule.eta), schedule.gap / weights.sum())
+        return len(weights) * each / weights.sum()
+
+    def _growth(
+        self,
+        at: EvaluatedPolicy,
+        step: PolicyStep,
+        reached: EvaluatedPolicy,
+        kappa: float,
+        proximal_term: float,
+    ) -> float | None:
+        """The factor for η if the step is accepted, and None if it is not.
+
+        It is accepted if it misses the prediction by no more than its proximal term, or if it earns
+        half of the predicted gain.
+        """
+        settings, error = self._settings, self._schedule.error * self._prices.weights.sum()
+        predicted = self._merit(step.predicted, kappa, step.prices)
+        miss = predicted - self._merit(reached.outcomes, kappa)
+        if miss < settings.well_predicted * proximal_term + error:
+            return settings.growth
+        if miss <= proximal_term + error:
+            return settings.slow_growth
+        gain = predicted - self._merit(at.outcomes, kappa)
+        return settings.slow_growth if miss - error <= gain / 2 else None
+
     def _merit(self, outcomes: np.ndarray, kappa: float, prices: Prices | None = None) -> float:
-        """The augmented Lagrangian of the goal: smooth and concave in the outcomes."""
+        """The augmented Lagrangian of the objective: smooth and concave in the outcomes."""
         if not np.isfinite(outcomes).all():
             return -math.inf
         anchor = self._prices.weights
-        slack = self._schedule.noise * anchor.sum() / 2
-        prices = (
-            prices or self._goal.respond(outcomes, kappa * np.eye(len(anchor)), anchor, slack)[0]
-        )
+        if prices is None:
+            tolerance = self._schedule.error * anchor.sum() / 2
+            prices = self._pricing.best(outcomes, kappa * np.eye(len(anchor)), anchor, tolerance)[0]
         shift = prices.weights - anchor
         return prices.bound(outcomes) + kappa / 2 * (shift @ shift)
 
-    def _tighten(self, hope: float) -> None:
-        """Set the accuracy of the next solves from the gap that the bound would have at best."""
-        goal, values, plan = self._goal, self._at.values, self._schedule
-        shortfall = goal.limits.shortfall(values) @ (self._prices.shadow + 1)
-        gap = float(min(abs(hope - goal.value(values)), self._problem.size) + shortfall)
-        weight = float(self._prices.weights.sum())
-        scale = max(abs(hope), GAP_FLOOR * self._problem.size)
-        # The noise falls past what the tolerance needs only if the bound then still does not close.
-        needed = min(plan.noise / 10, self._certificate.tol * scale / weight / 30)
-        plan.noise = min(plan.noise, max(NOISE * gap / weight, needed))
-        plan.gap = max(gap, 1e-15 * plan.unit)
-        self._progress.note(max(gap, 1e-3 * min(abs(self._certificate.gap), 1) * scale))
+    def _move(
+        self, step: PolicyStep, reached: EvaluatedPolicy, tangent: Tangent, values: Tensor
+    ) -> None:
+        """The bound that is proposed rests on the last policy's tangent and values."""
+        weighted = values @ self._problem.model.tensor(step.prices.weights)
+        self._proposal = Proposal(reached, step.prices, tangent, weighted)
+        self._at, self._prices, self._values = reached, step.prices, values
+
+    def _estimated_bound(self, at: EvaluatedPolicy, step: PolicyStep) -> float:
+        """The priced outcomes at `at`, plus what a greedy step would gain, to first order."""
+        model = self._problem.model
+        regret = model.dot(at.visits, model.pairs.max(step.target - at.policy)) / step.eta
+        return step.prices.bound(at.outcomes) + regret
+
+    def _set_accuracy(self, bound: float) -> None:
+        """Set the error of the next solves from the gap to `bound`, and note the progress."""
+        problem, objective, outcomes = self._problem, self._objective, self._at.outcomes
+        schedule, settings = self._schedule, self._settings
+        shortfall = objective.constraints.shortfall(outcomes) @ (self._prices.shadow + 1)
+        gap = float(min(abs(bound - objective.value(outcomes)), problem.scale) + shortfall)
+        weight, scale = float(self._prices.weights.sum()), problem.gap_scale(bound)
+        needed = self._certificate.tol * scale / weight / settings.tolerance_margin
+        needed = min(schedule.error / settings.error_fall, needed)
+        schedule.error = min(schedule.error, max(settings.error_of_gap * gap / weight, needed))
+        schedule.gap = max(gap, LEAST_GAP * schedule.typical_outcome)
+        certified = settings.certified_share * min(abs(self._certificate.gap), 1) * scale
+        self._progress.note(max(gap, certified))
+
+    @property
+    def _accuracy(self) -> float:
+        """The relative residual of a solve with the chain."""
+        return max(self._schedule.error / self._problem.scale, EXACT)
+
+    def _evaluate(self, policy: Tensor) -> EvaluatedPolicy:
+        return evaluate_policy(self._problem, policy, self._at.visits, self._accuracy)

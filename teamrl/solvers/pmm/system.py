@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from teamrl.core.chain import EPSILON
 from teamrl.core.curvature import Curvature
+from teamrl.core.linalg.krylov import EPSILON
 from teamrl.core.linalg.sparse import host, tensor
 from teamrl.solvers.pmm.barrier import Relation
-from teamrl.solvers.pmm.factor import Factor
-from teamrl.solvers.pmm.point import Point
-from teamrl.solvers.team_problem import Problem, Tangent
+from teamrl.solvers.pmm.factor import Factoriser
+from teamrl.solvers.pmm.point import Iterate, PrimalDual
+from teamrl.solvers.team_problem import TeamProblem
 
 REFINEMENTS = 4  # the most for one direction; each gains as many digits as the factor has left
 CONJUGATE_STEPS = 30  # the most for one direction, where the Hessian's model is not exact
@@ -29,43 +29,45 @@ class _Solution:
 
 
 class BorderedSystem:
-    """`advantage` is Σ weightsⱼ∇ρⱼ − AᵀV, and `goal` the goal's side of the equations."""
+    """`relation` is the objective's side of the equations, and `weights` are the Hessian's."""
 
     def __init__(
         self,
-        problem: Problem,
-        factor: Factor,
-        goal: Relation,
-        point: Point,
-        tangent: Tangent,
+        problem: TeamProblem,
+        factoriser: Factoriser,
+        relation: Relation,
+        at: Iterate,
         weights: np.ndarray,
-        advantage: np.ndarray,
     ) -> None:
-        self._space, self._factor, self._goal = problem.space, factor, goal
-        self._point, self._weights, self._advantage = point, weights, advantage
-        self._pairs = pairs = problem.space.n_pairs
-        self._mu, self._slack = point.primal[:pairs], point.dual[:pairs]
+        self._model, self._relation = problem.model, relation
+        self._point, self._weights, self._advantage = at.point, weights, at.advantage
+        self._pairs = problem.model.n_pairs
+        self._mu, self._slack = at.mu, at.point.dual[: self._pairs]
         self._barrier = self._slack / self._mu
         self._curvature = (
-            Curvature() if problem.linear else problem.curvature(tangent.point, weights)
+            Curvature() if problem.linear else problem.curvature(at.tangent.point, weights)
         )
-        factor.factorise(self._barrier, self._curvature, tangent, goal.compliance)
+        self._factor = factor = factoriser.factorise(
+            self._barrier, self._curvature, at.tangent, relation.compliance
+        )
         # Rounding in V moves μ by Θ times as much, and that flow is worth V again.
-        self._rounding = EPSILON * factor.theta.sum() * np.abs(point.values).max() ** 2
+        self._rounding = EPSILON * factor.theta.sum() * np.abs(at.point.values).max() ** 2
         # The last t has no pivot of its own, so it stays out of the factor and costs one solve.
         self._level_column = factor.zeros()
-        self._level_column[factor.border] = goal.along
+        self._level_column[factor.border] = relation.along
         self._level_rows = (
-            factor.solve(self._level_column) if goal.has_level else self._level_column
+            factor.solve(self._level_column) if relation.has_level else self._level_column
         )
-        self._level_pivot = goal.stiffness + goal.along @ self._level_rows[factor.border]
+        self._level_pivot = relation.stiffness + relation.along @ self._level_rows[factor.border]
 
-    def direction(self, products: np.ndarray | None, missing: np.ndarray, allowed: float) -> Point:
+    def direction(
+        self, products: np.ndarray | None, missing: np.ndarray, allowed: float
+    ) -> PrimalDual:
         """Towards primal ∘ dual = `products`, or 0 for None, while adding the flow `missing`.
 
-        The solve's own error is cut to `allowed`, in the goal's units, where that can be done.
+        The solve's own error is cut to `allowed`, in the objective's units, where that can be done.
         """
-        factor, goal, pairs = self._factor, self._goal, self._pairs
+        factor, relation, pairs = self._factor, self._relation, self._pairs
         primal, dual = np.empty((2, len(self._point.primal)))
         own_products: np.ndarray | float
         if products is None:
@@ -74,7 +76,7 @@ class BorderedSystem:
             own_products, free_slack = products[pairs:], products[:pairs] / self._mu
             gradient = self._advantage + free_slack
             free_slack -= self._slack
-        offsets, total, eliminated = goal.right_side(own_products)
+        offsets, total, eliminated = relation.right_side(own_products)
         right = factor.zeros()
         right[factor.flow], right[factor.border] = missing, -offsets
         solution = self._solve(gradient, right, total, out=primal[:pairs])
@@ -83,16 +85,16 @@ class BorderedSystem:
         if products is not None and self._rounding > allowed:
             self._refine(solution, right, total, allowed)
 
-        own = goal.changes(eliminated, offsets, solution.rows[factor.border], solution.level)
+        own = relation.changes(eliminated, offsets, solution.rows[factor.border], solution.level)
         primal[pairs:], dual[pairs:] = own.margins, own.multipliers
         np.subtract(free_slack, self._barrier * solution.move, out=dual[:pairs])
-        return Point(primal, dual, solution.rows[factor.flow], own.free)
+        return PrimalDual(primal, dual, solution.rows[factor.flow], own.free)
 
     def adding_flow(self, flow: np.ndarray) -> np.ndarray:
         """The least move, in this system's measure, that adds `flow`."""
         excess = self._factor.zeros()
         excess[self._factor.flow] = flow
-        return self._factor.pull(self._rows(excess, 0.0)[0])
+        return self._factor.move_of(self._rows(excess, 0.0)[0])
 
     def _solve(
         self, gradient: np.ndarray, right: np.ndarray | float, total: float, out: np.ndarray | None
@@ -102,32 +104,34 @@ class BorderedSystem:
         excess = factor.rows @ move
         excess -= right
         rows, level = self._rows(excess, total)
-        move -= factor.pull(rows)
+        move -= factor.move_of(rows)
         return _Solution(move, rows, level)
 
     def _rows(self, excess: np.ndarray, total: float) -> tuple[np.ndarray, float]:
         """The p and Δt that take `excess` off the rows, and give the last t's equation `total`."""
         rows = self._factor.solve(excess)
-        level = (total - self._goal.along @ rows[self._factor.border]) / self._level_pivot
+        level = (total - self._relation.along @ rows[self._factor.border]) / self._level_pivot
         rows += level * self._level_rows
         return rows, level
 
     def _refine(self, solution: _Solution, right: np.ndarray, total: float, allowed: float) -> None:
         """Near the optimum Θ spans many orders, and a solve loses flow to rounding."""
-        factor, goal = self._factor, self._goal
+        factor, relation = self._factor, self._relation
         # An error in one team's outcome lowers the welfare by as much, whatever its weight.
         worth = factor.zeros()
         worth[factor.flow], worth[factor.border] = np.abs(self._point.values), self._weights.max()
         before = np.inf
         for _ in range(REFINEMENTS):
-            excess = factor.rows @ solution.move - factor.give(solution.rows) - right
+            excess = factor.rows @ solution.move - factor.times_d(solution.rows) - right
             excess += solution.level * self._level_column
             error = worth @ np.abs(excess)
             if not allowed < error < before:
                 return
-            reached = goal.along @ solution.rows[factor.border] + goal.stiffness * solution.level
+            reached = (
+                relation.along @ solution.rows[factor.border] + relation.stiffness * solution.level
+            )
             rows, level = self._rows(excess, total - reached)
-            solution.add(_Solution(-factor.pull(rows), rows, level))
+            solution.add(_Solution(-factor.move_of(rows), rows, level))
             before = error
 
     def _add_true_curvature(self, solution: _Solution, allowed: float) -> None:
@@ -137,7 +141,7 @@ class BorderedSystem:
         for _ in range(CONJUGATE_STEPS):
             if self._mu @ np.abs(residual) <= allowed:
                 return
-            self._space.clock.tick()
+            self._model.clock.tick()
             step = self._solve(residual, 0.0, 0.0, out=None)
             left = step.move @ residual
             if search is not None:
@@ -152,7 +156,7 @@ class BorderedSystem:
 
     def _model_excess(self, move: np.ndarray) -> np.ndarray:
         """(the Hessian's model − the Hessian) · move."""
-        curvature, pairs, x = self._curvature, self._space.pairs, tensor(move, self._space.device)
+        curvature, pairs, x = self._curvature, self._model.pairs, tensor(move, self._model.device)
         excess = -curvature.times(x[:, None])[:, 0]
         if curvature.diagonal is not None:
             excess.addcmul_(curvature.diagonal, x)

@@ -56,7 +56,7 @@ def test_assumptions_are_reported(tmp_path, old, new, notice):
 
 
 def test_random_dynamics_on_roads_are_announced(tmp_path):
-    assert "drawn at random" in load(tmp_path, NET).notices[-1]
+    assert "drawn at random" in load(tmp_path, NET).notices[1]
     assert len(load(tmp_path, NET, dynamics="random").notices) == 1
 
 

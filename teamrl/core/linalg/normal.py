@@ -14,8 +14,6 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from teamrl.solvers.base import Stalled
-
 Solve = Callable[[np.ndarray], np.ndarray]
 
 BOOST = 1e-15  # of the diagonal, so that a pivot which is lost to rounding is not exactly 0
@@ -24,6 +22,10 @@ AMD_DENSE = 10  # times the root of the size: the length from which AMD calls a 
 NEARLY_DENSE = 0.15  # of that length
 PADDING_COST = 7  # AMD's operations in the time that one more of each factorisation takes in all
 PANEL = 64  # columns of LAPACK's workspace, which it needs to work in blocks
+
+
+class Singular(ArithmeticError):
+    """A pivot was exactly 0."""
 
 
 def count_terms(lengths: np.ndarray) -> float:
@@ -51,7 +53,7 @@ class _Terms:
         """Send each term to one of `count` sums."""
         shape = (count, len(self._starts) - 1)
         self._matrix = sp.csc_array((np.empty(len(slots)), slots, self._starts), shape)
-        self._spare = np.empty(len(slots))
+        self._scratch = np.empty(len(slots))
         self._multiply()
 
     def sums(self, theta: np.ndarray, changed: bool) -> np.ndarray:
@@ -62,7 +64,7 @@ class _Terms:
     def _multiply(self) -> None:
         # In place, which needs a mode that cannot raise: fresh memory costs more than the products.
         products = self._columns.data.take(self._first, out=self._matrix.data, mode="wrap")
-        products *= self._columns.data.take(self._second, out=self._spare, mode="wrap")
+        products *= self._columns.data.take(self._second, out=self._scratch, mode="wrap")
 
 
 class SparseNormal:
@@ -83,7 +85,7 @@ class SparseNormal:
         numbers, slots = new.cumsum(dtype=index) - 1, np.empty(len(rows), index)
         slots[entries.data] = numbers[:-1]
         self._matrix = _padded(entries.indices[new[:-1]], numbers[entries.indptr])
-        self._spare = np.zeros(self._matrix.shape[0] - size)
+        self._padding = np.zeros(self._matrix.shape[0] - size)
         self._terms.place(slots[:listed], self._matrix.nnz)
         self._diagonal, self._block = np.split(slots[listed:].astype(np.intp), [size])
         self._solver: qdldl.Solver | None = None
@@ -102,19 +104,19 @@ class SparseNormal:
         else:
             try:
                 self._solver = qdldl.Solver(self._matrix, upper=True)
-            except RuntimeError:  # a pivot of exactly 0
-                raise Stalled from None
-        solve, spare = self._solver.solve, self._spare
-        if not len(spare):
+            except RuntimeError:
+                raise Singular from None
+        solve, padding = self._solver.solve, self._padding
+        if not len(padding):
             return solve
-        return lambda right: solve(np.concatenate([right, spare]))[: len(right)]
+        return lambda right: solve(np.concatenate([right, padding]))[: len(right)]
 
 
 def _padded(rows: np.ndarray, starts: np.ndarray) -> sp.csc_matrix:
     """An upper triangle of this pattern, perhaps with more unknowns that are linked by zeros.
 
     The ordering puts dense columns last at no cost, but takes time in the square of the length of
-    one that is nearly dense, as a district's is. Links to the new unknowns make those dense.
+    one that is nearly dense, as a district's is. ChainPattern to the new unknowns make those dense.
     """
     size, lengths = len(starts) - 1, np.diff(starts).astype(float)
     dense = AMD_DENSE * (size**0.5 + AMD_DENSE)  # even after as many new unknowns
@@ -176,7 +178,7 @@ def _factorise_dense(upper: np.ndarray, definite: bool) -> Solve:
             return lambda right: blas.dtrsv(root, blas.dtrsv(root, right, trans=1))
     factor, pivots, failure = lapack.dsytrf(upper, lwork=PANEL * len(upper), overwrite_a=True)
     if failure:
-        raise Stalled
+        raise Singular
     return lambda right: lapack.dsytrs(factor, pivots, right)[0]
 
 

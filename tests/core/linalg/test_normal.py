@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from teamrl.solvers.pmm import normal
+from teamrl.core.linalg import normal
 
 
 def columns(seed, states, teams):

@@ -1,0 +1,62 @@
+"""The options that the sources of models share. All take one that is added here."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+ACTIONS, SLIP, DISCOUNT = 3, 0.1, 0.9
+
+Source = TypeVar("Source", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """teams: a file of state and team, "attr:NAME", "districts:N", "auto", a number, a list, or
+        a dict by state.
+    discount: γ, in [0, 1).
+    initial: the start distribution, as a file, a list or a dict by state.
+    nodes: a table of the states' coordinates and other attributes.
+    """
+
+    teams: Any = None
+    discount: float = DISCOUNT
+    initial: Any = None
+    nodes: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkOptions(Options):
+    """dynamics: "random" is the paper's: each action has random probabilities over the node's
+        neighbours, and a random reward. With "route" an action takes one link, and a visit
+        earns the node's `demand`, or 1.
+    actions: how many each state has, under random dynamics.
+    slip: the chance that a move on a route fails, and stays.
+    seed: of whatever is random.
+    """
+
+    dynamics: str | None = "random"
+    actions: int = ACTIONS
+    slip: float = SLIP
+    seed: int = 0
+
+
+def takes(kind: type[Options]) -> Callable[[Source], Source]:
+    """For a source whose `**options` are the fields of `kind`.
+
+    They go into its signature, which `make` and configs check against, and their descriptions take
+    the place of the line `**options` in its docstring.
+    """
+
+    def spell_out(source: Source) -> Source:
+        signature = inspect.signature(source)
+        own = {name: p for name, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD}
+        shared = [p for name, p in inspect.signature(kind).parameters.items() if name not in own]
+        vars(source)["__signature__"] = signature.replace(parameters=[*own.values(), *shared])
+        if doc := inspect.getdoc(source):  # `python -OO` has none
+            described = [base.__doc__ or "" for base in reversed(kind.__mro__[:-1])]
+            lines = "\n".join(map(inspect.cleandoc, described)).replace("\n", "\n    ")
+            source.__doc__ = doc.replace("**options", lines)
+        return source
+
+    return spell_out

@@ -1,0 +1,31 @@
+"""The entry to a model's PettingZoo form, which works whether or not PettingZoo is installed."""
+
+from typing import Any
+
+from teamrl.core.model import TeamMDP
+from teamrl.envs.simulators.environment import TeamEnv
+
+
+def aec_env(mdp: TeamMDP, *, max_steps: int | None = None, render_mode: str | None = None) -> Any:
+    """`mdp` as a PettingZoo AEC environment, in which the team that owns the state has the turn.
+
+    Args:
+        mdp: the model. The agents are its teams' names as text.
+        max_steps: where an episode is truncated; by default when the discount has fallen to 1e-6.
+        render_mode: None or "rgb_array".
+
+    Raises:
+        ImportError: if PettingZoo is not installed.
+
+    Example:
+        >>> from teamrl import envs
+        >>> envs.aec_env(envs.karate()).possible_agents
+        ['Mr. Hi', 'Officer']
+    """
+    try:
+        from teamrl.envs.simulators.turns import TeamAEC
+    except ModuleNotFoundError as error:
+        if not str(error.name).startswith("pettingzoo"):
+            raise
+        raise ImportError("aec_env needs PettingZoo: pip install 'teamrl[pettingzoo]'") from error
+    return TeamAEC(TeamEnv(mdp, render_mode), max_steps)

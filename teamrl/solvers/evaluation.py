@@ -1,0 +1,70 @@
+"""What a policy earns: exactly, or with an estimate of the error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from teamrl.core.chain import EXACT, Chain
+from teamrl.core.linalg.krylov import squared_residual_target
+from teamrl.core.tensor_mdp import TensorMDP
+from teamrl.solvers.team_problem import Tangent, TeamProblem
+
+
+@dataclass(frozen=True)
+class EvaluatedPolicy:
+    """A policy with its visits and its m outcomes; `error` estimates theirs, and 0 means exact."""
+
+    policy: Tensor
+    visits: Tensor
+    outcomes: np.ndarray
+    error: float = 0.0
+    chain: Chain | None = None  # if one was made, to save making it again
+
+    def occupancy(self, model: TensorMDP) -> Tensor:
+        return model.pairs.spread(self.visits) * self.policy
+
+
+def unevaluated(problem: TeamProblem, policy: Tensor) -> EvaluatedPolicy:
+    """A policy to start from, with a mere guess at its visits."""
+    visits = problem.model.initial * problem.model.criterion.total_visits
+    return EvaluatedPolicy(policy, visits, np.zeros(problem.n_outcomes), math.inf)
+
+
+def evaluate_policy(
+    problem: TeamProblem,
+    policy: Tensor,
+    guess: Tensor | None = None,
+    accuracy: float = EXACT,
+    chain: Chain | None = None,
+) -> EvaluatedPolicy:
+    """To full accuracy, unless a larger relative residual is allowed. `guess` is at the visits."""
+    model = problem.model
+    chain = chain or Chain(model, policy)
+    visits = chain.visits(guess, accuracy)
+    outcomes = problem.outcomes(model.pairs.spread(visits) * policy)
+    error = 0.0 if accuracy <= EXACT or chain.direct else accuracy * problem.scale
+    return EvaluatedPolicy(policy, visits, outcomes, error, chain)
+
+
+def evaluate_occupancy(problem: TeamProblem, mu: Tensor) -> EvaluatedPolicy:
+    """What the policy of `mu` earns, exactly. If `mu` keeps the flow, that takes no solve."""
+    model = problem.model
+    policy, visits = model.pairs.normalise(mu), model.pairs.sum(mu)
+    occupancy = model.pairs.spread(visits) * policy
+    missing = model.initial - model.flow(occupancy)
+    sizes = (model.dot(x, x) for x in (model.initial, visits))
+    if model.dot(missing, missing) <= squared_residual_target(EXACT, *sizes):
+        return EvaluatedPolicy(policy, visits, problem.outcomes(occupancy))
+    return evaluate_policy(problem, policy, visits)
+
+
+def estimate(problem: TeamProblem, tangent: Tangent) -> EvaluatedPolicy:
+    """What the policy of the tangent's point earns, to within the worth of its missing flow."""
+    model, mu = problem.model, tangent.point
+    missing = model.total((model.initial - model.flow(mu)).abs_().sum()).item()
+    # A curved utility can be steeper than any reward.
+    worth = max(problem.scale, model.largest(tangent.slope) * model.criterion.unit_return)
+    policy, visits = model.pairs.normalise(mu), model.pairs.sum(mu)
+    return EvaluatedPolicy(policy, visits, tangent.outcomes, max(missing, EXACT) * worth)

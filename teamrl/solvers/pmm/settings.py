@@ -1,0 +1,201 @@
+"""The numbers that `pmm` was tuned by. They decide its speed, and never whether a proof holds.
+
+To try others, pass `solver=PMM(Settings(...))` to `solve`. Guards against rounding and overflow are
+not tuned, and stand beside the code that they guard; `costs.py` has the estimates of cost.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class PlanningSettings:
+    # On a long corridor a reward's news travels one state an iteration, so other steps take over.
+    most_steps: int = 40
+    # A policy's values are solved to this share of the last improvement: the next would undo more.
+    accuracy_of_rise: float = 0.02
+    # A rougher solve than this would not tell good actions from bad.
+    roughest: float = 0.01
+    # A warm start is near the optimum, and its values must be good enough to show it.
+    warm_accuracy: float = 1e-8
+    # The certificate is checked once the Bellman residual is within this many tolerances.
+    near: float = 3
+    # And every so many steps before that, for the history.
+    check_period: int = 8
+
+
+@dataclass(frozen=True)
+class ProximalSettings:
+    # Steps within which the gap must fall to a third. Interior steps are next, so there is no wait,
+    # unless those have had their turn.
+    patience: int = 4
+    long_patience: int = 25
+    # A step that changes the gradient by this share calls for Newton steps.
+    curved: float = 0.02
+
+    # The step size η. At first it moves this much probability for a typical advantage.
+    first_move: float = 3.0
+    # In that advantage each team has at least this share of the mean weight: a 0 may not last.
+    least_weight: float = 0.01
+    # η grows fast after a step that earned what was predicted, and slowly after one that came near.
+    growth: float = 6.0
+    slow_growth: float = 1.05
+    # The first of these is a step that missed by less than this share of its proximal term.
+    well_predicted: float = 0.25
+    # After a step that is refused, η is divided by this, at most so many times.
+    shrink: float = 2.5
+    most_shrinks: int = 25
+    # Over the first η. Above the one the step is greedy anyway; below the other, on a curved
+    # utility, Newton steps do better.
+    most_growth: float = 1e7
+    most_shrinkage: float = 5
+    # A warm start is near the optimum, and skips this many steps of growth.
+    warm_skips: int = 2
+    # The weights' inertia κ at the first step, in units of the sum of the outcomes. Without it they
+    # oscillate when there are many teams.
+    inertia: float = 0.1
+
+    # The error allowed in solves. At first it is a share of the largest possible return, and after
+    # one evaluation a share of a typical outcome, which is at least `least_outcome` of the former.
+    first_error: float = 1e-3
+    second_error: float = 0.01
+    least_outcome: float = 1e-3
+    # From then on it is this share of the gap, since more accuracy would not change the step.
+    error_of_gap: float = 0.03
+    # It stops at the tolerance over `tolerance_margin`. If the bound still does not close, it is
+    # divided by `error_fall` at each step.
+    tolerance_margin: float = 30
+    error_fall: float = 10
+    # The relative residual of each outcome's own values, which only predict a small change.
+    rough: float = 5e-3
+    # Progress is judged on at least this share of the certified gap, as the estimate can be wrong.
+    certified_share: float = 1e-3
+
+
+@dataclass(frozen=True)
+class BalanceSettings:
+    # Newton steps on the weights: these, and more for each outcome, as each may enter or leave.
+    steps: int = 30
+    steps_an_outcome: int = 3
+    most_further_steps: int = 120
+    # A step is long enough, and not too long, if its last slope lies between these shares of its
+    # first. These are the strong Wolfe conditions.
+    undershoot: float = 0.2
+    overshoot: float = 0.1
+    # A team with no mixed state shows no curvature, and would be sent too far again. So a line
+    # search adds this share of the curvature that it met, which fades by a factor at each step.
+    damping: float = 0.03
+    damping_fade: float = 10
+
+
+@dataclass(frozen=True)
+class Caution:
+    patience: int  # steps within which the error must fall to a third
+    least_kept: float  # the share of the gap that a step aims to keep, at least
+
+
+@dataclass(frozen=True)
+class InteriorSettings:
+    # On a large network, the first twenty steps can be short.
+    bold: Caution = Caution(25, 1e-3)
+    # For steps that have a more robust kind behind them.
+    brief: Caution = Caution(6, 1e-3)
+    # For a second try.
+    careful: Caution = Caution(30, 0.2)
+    # The gap aimed at is at least this share of the residuals: the barrier must outlast them.
+    error_kept: float = 0.02
+    # The share of the way to the boundary that a step goes, and that a careful one goes.
+    to_boundary: float = 0.995
+    careful_to_boundary: float = 0.9
+    # A step that leaves a utility's domain is divided by this, at most so many times.
+    backtrack: float = 3
+    most_backtracks: int = 20
+    # Within this many tolerances the certificate may close, and is checked at each step.
+    near: float = 3
+    # Before that it is checked every so many steps, if nobody is watching.
+    check_period: int = 4
+    # At a gap below this share of the tolerance there is only rounding to gain.
+    exhausted: float = 1e-6
+    # Of the largest reward: the first slack where the rewards are all near 0.
+    least_slack: float = 1e-4
+    # In the Hessian each outcome gets up to this share of the mean weight more. With no weight, a
+    # utility can fall unseen.
+    added_weight: float = 0.1
+
+
+@dataclass(frozen=True)
+class BorderedSettings:
+    # Sweeps of the uniform policy, which bring the first point's visits to the hubs.
+    spreading_sweeps: int = 10
+    # The largest reward's power in the first slack. Where rewards are rare, the mean is too small.
+    peak_power: float = 0.25
+    # A warm start has at least this share of the cold point, so as not to lie on the boundary.
+    least_cold: float = 1e-3
+    # A margin's barrier counts as this power of the pairs that an outcome has, or the weights would
+    # settle long before the policy.
+    margin_power: float = 0.5
+    # A predictor that is blocked early overstates its second-order term. The share that is used is
+    # `trust` times its length to the `trust_power`.
+    trust: float = 1.3
+    trust_power: float = 0.5
+    # Of the target gap: the error that a solve may leave.
+    allowed_error: float = 0.05
+    # The most start probability that is added under constraints, where it uses up a budget.
+    constrained_added_start: float = 0.03
+
+    # Gondzio's correctors lengthen a step shorter than this. A second gains less than it costs.
+    long_enough: float = 0.9
+    correctors: int = 1
+    # They aim at a step this many times as long, plus this much.
+    hoped_gain: float = 1.5
+    hoped_more: float = 0.2
+    # They leave alone a product within this factor of its aim.
+    well_centred: float = 10
+
+    # Among many states some pair always blocks. This share of the pairs may be held back, each
+    # losing at most `held_fall` of its value, so the rest go up to `most_stretch` times as far.
+    held_back: float = 1e-3
+    held_fall: float = 0.95
+    most_stretch: float = 3.0
+    # Below this relative error, holding back costs more than it gains.
+    stretch_above: float = 1e-4
+
+    # The most solves that put the last point's flow right, and the least share of an entry that
+    # each leaves. They save the factorisation that evaluating its policy would take.
+    polishes: int = 8
+    least_polished: float = 0.1
+
+
+@dataclass(frozen=True)
+class RepricedSettings:
+    # The relative errors of the predictor's solve and the corrector's, which takes up what is left.
+    loose: float = 0.25
+    tight: float = 0.15
+    # The corrector may leave the larger of these shares of the target gap and of the error.
+    allowed_of_target: float = 0.1
+    allowed_of_error: float = 0.02
+    # The most steps of conjugate gradients in one solve.
+    conjugate_steps: int = 200
+    # The relative residual of the preconditioner's own solves with the chain.
+    inner_accuracy: float = 0.02
+    # The share of a change's cost one step on that the preconditioner counts. Some of it cancels.
+    onward_share: float = 0.5
+    # Of the error: the inertia that keeps the weights in place where nothing responds to them.
+    inertia: float = 0.01
+    # Of the error: how far from the best the prices may be.
+    pricing_tolerance: float = 1e-3
+    # A first shadow price is this share of what is left to gain, over its constraint's slack.
+    first_shadow: float = 0.1
+    # The relative residual of the first point's values, which the slack makes up for.
+    first_accuracy: float = 1e-3
+    # Of the gradient in the first slack, which must not vanish with the advantages.
+    gradient_share: float = 0.1
+
+
+@dataclass(frozen=True)
+class Settings:
+    planning: PlanningSettings = PlanningSettings()
+    proximal: ProximalSettings = ProximalSettings()
+    balance: BalanceSettings = BalanceSettings()
+    interior: InteriorSettings = InteriorSettings()
+    bordered: BorderedSettings = BorderedSettings()
+    repriced: RepricedSettings = RepricedSettings()

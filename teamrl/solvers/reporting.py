@@ -1,0 +1,118 @@
+"""A finished run as a `Result`, in the user's terms, with what the user should know about it."""
+
+import math
+
+import numpy as np
+
+from teamrl.core.errors import InputError
+from teamrl.core.status import Status
+from teamrl.solvers.driver import Driver
+from teamrl.solvers.policies import policy_table
+from teamrl.solvers.result import Result
+from teamrl.solvers.stages import RunResult
+from teamrl.solvers.team_problem import GAP_FLOOR, TeamProblem
+from teamrl.utilities.functions import Functions
+from teamrl.welfare import Leximin, MaxMin
+
+ADVICE = {
+    Status.OPTIMAL: "The policy is proven to be within the tolerance of the best.",
+    Status.ITERATION_LIMIT: "Stopped at the iteration limit; raise it, or loosen the tolerance.",
+    Status.TIME_LIMIT: "Stopped at the time limit; raise it, or loosen the tolerance.",
+    Status.INTERRUPTED: "Interrupted. This is the best policy so far, and its bounds hold.",
+}
+ROUNDING = 1e-9  # a policy may pass its bound by this relative amount and refute nothing
+HOLDING = 1e-4  # of the largest weight: a team with less could gain at no cost to the max-min
+NAMED_TEAMS = 5  # in a notice
+
+
+def result_of(driver: Driver, end: RunResult, tol: float) -> Result:
+    problem, model = driver.problem, driver.problem.model
+    outcomes = driver.exact_outcomes(end.objective)
+    violation = problem.constraints.violation(outcomes)
+    feasible = violation <= tol and end.status != Status.INFEASIBLE
+    value = end.objective.value(outcomes) if feasible else -math.inf
+    gap = problem.relative_gap(value, end.upper)
+    if gap < -max(tol, ROUNDING) and violation == 0:
+        raise InputError(
+            f"The objective is not concave: a policy achieves {value:.9g}, above the bound of "
+            f"{end.upper:.9g} that its tangents give."
+        )
+    status, message = _status(problem, end, closed=gap <= tol)
+    notices = _bottleneck(problem, end, outcomes) + _coarse(status, value, end.upper, tol)
+    return Result(
+        policy=policy_table(model, driver.best.policy),
+        occupancy=model.table(driver.best.occupancy(model)),
+        team_names=list(model.mdp.team_names),
+        team_utilities=model.tensor(outcomes[: model.n_teams]),
+        team_weights=model.tensor(end.prices.shares),
+        value=value,
+        # A policy can pass the bound by rounding, or by using the tolerance on a constraint.
+        upper_bound=max(end.upper, value),
+        gap=max(gap, 0.0),
+        status=status,
+        message=message,
+        solver=driver.solver.name,
+        iterations=driver.iterations,
+        seconds=driver.seconds,
+        shadow_prices=model.tensor(end.prices.shadow * problem.constraint_units),
+        violation=violation,
+        constraints=problem.constraint_names,
+        levels=end.levels,
+        history=driver.history,
+        notices=model.mdp.notices + notices,
+        ranks=model.ranks.count,
+    )
+
+
+def _status(problem: TeamProblem, end: RunResult, closed: bool) -> tuple[Status, str]:
+    """The final gap has the last word on `optimal`, whatever the stages made of it."""
+    status, message = end.status, end.message
+    one_level = not isinstance(end.objective.welfare, Leximin)
+    if status == Status.OPTIMAL and not closed:
+        status = Status.ITERATION_LIMIT
+    elif status == Status.ITERATION_LIMIT and closed and one_level:
+        status, message = Status.OPTIMAL, ""
+    message = message or ADVICE[status]
+    users_own = isinstance(problem.utility, Functions) or problem.shared is not None
+    if status == Status.ITERATION_LIMIT and users_own:
+        message += (
+            " If a utility has kinks (abs, min, max, relu), the gap may never close, although "
+            "both bounds hold: smooth the kink, as with softplus or logsumexp."
+        )
+    return status, message
+
+
+def _coarse(status: Status, value: float, upper: float, tol: float) -> list[str]:
+    """Say so when the gap closed only because it is measured against the largest reward."""
+    if status != Status.OPTIMAL or value == 0 or upper - value <= tol * max(abs(value), abs(upper)):
+        return []
+    return [
+        f"The value is tiny beside the largest reward, so it is proven only to within "
+        f"{upper - value:.2g}. If that reward is a penalty, make its action unavailable instead."
+    ]
+
+
+def _bottleneck(problem: TeamProblem, end: RunResult, outcomes: np.ndarray) -> list[str]:
+    """Say so when a few teams fix the max-min and leave the others' utilities to chance."""
+    model, welfare = problem.model, end.objective.welfare
+    if not isinstance(welfare, MaxMin) or isinstance(welfare, Leximin) or model.n_teams == 1:
+        return []
+    utilities, shares = outcomes[: model.n_teams], end.prices.shares
+    if not np.isfinite(utilities).all():
+        return []
+    reached = model.teams.earning * float(not model.idle)
+    unreached = model.total(model.teams.sums(reached)).cpu().numpy() == 0
+    holding = unreached & (utilities <= utilities.min() + GAP_FLOOR * abs(utilities.min()))
+    cause = "cannot be reached from the start and " if holding.any() else ""
+    if not cause:
+        holding = shares > HOLDING * shares.max()
+        if end.status != Status.OPTIMAL or holding.all():
+            return []
+    names = [repr(model.mdp.team_names[i]) for i in np.flatnonzero(holding)]
+    others = len(names) - NAMED_TEAMS
+    listed = ", ".join(names[:NAMED_TEAMS]) + f" and {others} more" * (others > 0)
+    subject, verb = (f"Team {listed}", "holds") if len(names) == 1 else (f"Teams {listed}", "hold")
+    return [
+        f"{subject} {cause}{verb} the max-min at {utilities.min():.6g}, so the other teams may "
+        "get less than they could. Leximin (--welfare leximin) raises them too."
+    ]
