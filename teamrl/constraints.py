@@ -48,9 +48,9 @@ class Floor:
         InputError: if `at_least` is not a finite number.
 
     Example:
-        >>> result = teamrl.solve(envs.karate(), constraints=[Floor("Officer", 4)])
-        >>> round(result.team_utilities[1].item(), 4)
-        4.0
+        >>> result = teamrl.solve(envs.karate(), constraints=[Floor("Officer", 3)])
+        >>> print(result.status, result.constraints)
+        optimal ['floor on team Officer (3)']
     """
 
     team: Any

@@ -87,8 +87,13 @@ def _welfare(kind, u):
     return kind.in_cvxpy(u)
 
 
-def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, duals=False):
-    """The optimum, or -inf if there is none. `floors` holds teams out of the welfare, by name."""
+def clarabel(
+    mdp, utility=None, kind=None, limits=(), shared=None, floors=None, duals=False, accuracy=1e-8
+):
+    """The optimum, or -inf if there is none. `floors` holds teams out of the welfare, by name.
+
+    It fails unless Clarabel's own gap and residuals are within `accuracy`.
+    """
     pairs, rewards = np.flatnonzero(mdp.available), mdp.rewards.ravel()
     horizon, unit = 1 / (1 - mdp.discount), 1 / (1 - mdp.discount) / mdp.n_states
     visits, u = cp.Variable(len(pairs), nonneg=True) * unit, horizon * cp.Variable(mdp.n_teams)
@@ -120,13 +125,15 @@ def clarabel(mdp, utility=None, kind=None, limits=(), shared=None, floors=None, 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # It goes as far as it can, and "inaccurate" then still means within `enough`.
-        for tol, enough in ((1e-12, 1e-9), (1e-10, 1e-8), (2e-9, 1e-8), (1e-8, 1e-8), (1e-8, 1e-6)):
+        for tol, enough in ((1e-12, 1e-9), (1e-10, 1e-8), (2e-9, 1e-8), (1e-8, accuracy)):
             settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
             settings |= {f"reduced_{name}": enough for name in settings}
             with contextlib.suppress(cp.SolverError):
                 problem.solve("CLARABEL", **settings)
             if problem.status in ("optimal", "optimal_inaccurate", "infeasible"):
                 break
+        else:
+            raise AssertionError(f"Clarabel did not reach {accuracy:g}: {problem.status}.")
     return (problem.value, [float(rule.dual_value) for rule in priced]) if duals else problem.value
 
 

@@ -144,7 +144,7 @@ def test_a_disk_that_fills_during_the_run_still_shows_the_answer_and_resumes(mon
 
 @pytest.mark.parametrize("part", ["report.draw", "baseline.plain_optimum"])
 def test_a_failure_in_the_report_keeps_the_result(part, monkeypatch):
-    monkeypatch.setattr(f"teamrl.runs.{part}", lambda *_: 1 / 0)
+    monkeypatch.setattr(f"teamrl.runs.reports.{part}", lambda *_: 1 / 0)
     outcome = teamrl("train", *KARATE)
     assert (outcome.status, "ZeroDivisionError" in outcome.err) == (0, True)
     assert load_run("r").result["status"] == "optimal"
@@ -176,7 +176,8 @@ def test_a_signal_saves_the_best_policy_even_if_it_comes_again(number, monkeypat
 KILLER = """
 import os, random, signal, sys, time
 from teamrl.cli import main, training
-from teamrl.runs import files, report
+from teamrl.runs import files
+from teamrl.runs.reports import report
 
 report.draw = lambda path, *_: files.write(path, "")
 

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -9,12 +11,14 @@ from teamrl.welfare import Gini, Leximin, Nash, Utilitarian
 from tests import models, oracle
 
 MDP = models.block(0, 400)
+SCATTERED = models.random(0, 700, links=12)  # its factor would be full
 BINDING = MeanVariance(oracle.binding_beta(MDP))
 BUDGET = Budget(np.random.default_rng(0).random((400, 3)), 3.5)
 RUNS = {
     "planning": {"mdp": MDP, "welfare": Utilitarian()},
-    "proximal": {"mdp": MDP},
-    "interior": {"mdp": MDP, "utility": BINDING},
+    "proximal": {"mdp": SCATTERED},
+    "matrix-free": {"mdp": SCATTERED, "utility": MeanVariance(oracle.binding_beta(SCATTERED))},
+    "factored": {"mdp": MDP, "utility": BINDING},
     "budget": {"mdp": MDP, "welfare": Nash(), "constraints": [BUDGET]},
     "levels": {"mdp": models.islands(0)[0], "welfare": Leximin()},
     "own": {
@@ -41,6 +45,20 @@ class Memory:
     def save(self, arrays):
         assert all(array.dtype != object for array in arrays.values())
         self.saved.append(arrays)
+
+
+def kinds_of_step(store):
+    notes = (json.loads(arrays["notes"].tobytes()) for arrays in store.saved)
+    return [each["plain"]["kind@stepper"] for each in notes]
+
+
+def test_the_runs_cover_the_kinds_of_step():
+    seen = {}
+    for name, arguments in RUNS.items():
+        teamrl.solve(**arguments, checkpoints=(store := Memory()))
+        seen[name] = set(kinds_of_step(store))
+    assert seen["planning"] == {"planning"} and seen["proximal"] == {"proximal"}
+    assert "matrix-free" in seen["matrix-free"] and seen["factored"] == {"factored"}
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -35,14 +35,13 @@ _ARRAYS = ("states", "probabilities", "next_states", "row_starts", "rewards", "i
 
 
 class TeamRows(NamedTuple):
-    """One team of a model with S states and A actions, for `save_teams`.
+    """The team `name` of a model with S states and A actions, for `save_teams`.
 
     `states` are its n indices, ascending. `transitions` is (n·A, S), with an empty row where an
     action is unavailable, and `rewards` (n, A). `initial` holds (n,) start weights, by default 1.
 
     Example:
-        >>> envs.TeamRows(states=[0], transitions=[[0.5, 0.5]], rewards=[[1]]).initial is None
-        True
+        >>> rows = envs.TeamRows("north", states=[0], transitions=[[0.5, 0.5]], rewards=[[1]])
     """
 
     name: Any
@@ -98,7 +97,7 @@ def save_teams(teams: Iterable[TeamRows], path: str | os.PathLike[str], *, disco
         InputError: naming the team whose rows are at fault.
 
     Example:
-        >>> rows = (envs.TeamRows([k], [[0.5, 0.5]], [[k]]) for k in range(2))
+        >>> rows = (envs.TeamRows(f"team {k}", [k], [[0.5, 0.5]], [[k]]) for k in range(2))
         >>> envs.save_teams(rows, "pair.shards", discount=0.9)
     """
     path, discount = Path(path), check_discount(discount)

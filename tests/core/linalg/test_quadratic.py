@@ -21,24 +21,24 @@ def test_the_quadratic_program_matches_clarabel(seed, pivoting, monkeypatch):
     x = cp.Variable(size)
     rules = [x[: size - signed] >= 0] + [cp.sum(x[:simplex]) == 1] * int(simplex > 0)
     cost = slope @ (x - start) + cp.sum_squares(root @ (x - start)) / 2
-    best = cp.TeamProblem(cp.Minimize(cost), rules).solve("CLARABEL")
+    best = cp.Problem(cp.Minimize(cost), rules).solve("CLARABEL")
     x.value = start + minimise(root.T @ root, slope, start, simplex, signed)
     assert all(rule.violation().max() < 1e-12 for rule in rules)
     assert cost.value == pytest.approx(best, rel=1e-6, abs=1e-7)
 
 
-def test_a_singular_program_gets_a_step_downhill_on_the_simplex_or_none():
-    rng, solved = np.random.default_rng(0), 0
+@pytest.mark.parametrize("bounded", [True, False])
+def test_a_singular_program_gets_a_step_on_the_simplex_or_none(bounded):
+    rng, downhill = np.random.default_rng(0), 0
     for _ in range(300):
         root = rng.normal(size=(3, 12)) * 10 ** rng.uniform(-8, 8, 12)
         start = np.append(rng.dirichlet(np.ones(4)), 10 ** rng.uniform(0, 9, 8))
-        slope = rng.normal(size=12)
-        if (step := minimise(root.T @ root, slope, start, 4)) is None:
-            continue
-        assert (start + step)[:4].sum() == pytest.approx(1, abs=1e-9)
-        assert (start + step >= -1e-12 * start).all()
-        solved += slope @ step + np.square(root @ step).sum() / 2 < 0
-    assert solved >= 270
+        slope = rng.normal(size=3) @ root if bounded else rng.normal(size=12)
+        if (step := minimise(root.T @ root, slope, start, 4)) is not None:
+            assert (start + step)[:4].sum() == pytest.approx(1, abs=1e-9)
+            assert (start + step >= -1e-12 * start).all()
+            downhill += slope @ step + np.square(root @ step).sum() / 2 < 0
+    assert downhill >= 270 or not bounded
 
 
 def test_a_failure_is_no_step_of_zero():

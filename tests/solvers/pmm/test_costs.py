@@ -1,7 +1,5 @@
 """The kind of step follows from a model's structure."""
 
-import json
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -15,13 +13,13 @@ from teamrl.core.linalg import fill
 from teamrl.utilities import MeanVariance
 from teamrl.welfare import Gini
 from tests import models, oracle
-from tests.solvers.test_driver import Memory
+from tests.solvers.test_driver import Memory, kinds_of_step
 
 
 def first_kind(mdp):
     store = Memory()
     teamrl.solve(mdp, max_iterations=1, checkpoints=store)
-    return json.loads(store.saved[-1]["notes"].tobytes())["plain"]["kind@stepper"]
+    return kinds_of_step(store)[-1]
 
 
 def levels(graph):
