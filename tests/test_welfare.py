@@ -140,9 +140,16 @@ def test_leximin_gives_teams_that_never_meet_their_own_optima():
 
 
 def test_leximin_with_levels_that_need_huge_multipliers():
-    result = teamrl.solve(models.line(9, 200, 10, 0.5), welfare=Leximin())
-    assert result.status == "optimal"
-    assert len(result.levels) >= 3
+    mdp = models.line(9, 200, 10, 0.5)
+    result = teamrl.solve(mdp, welfare=Leximin())
+    assert result.status == "optimal" and len(result.levels) >= 3
+    for level in result.levels:
+        optimum = oracle.clarabel(mdp, floors=level.floors)
+        assert level.value == pytest.approx(optimum, rel=1e-6)
+        assert optimum <= level.upper_bound * (1 + 1e-8)
+    # The multipliers are the last optimum's slope in its floors.
+    lower = {team: floor - 1e-8 for team, floor in level.floors.items()}
+    assert oracle.clarabel(mdp, floors=lower) - optimum > 100 * 1e-8
 
 
 def test_leximin_stopped_early_still_bears_out_its_levels():

@@ -185,12 +185,24 @@ def test_a_huge_penalty_that_coarsens_the_proof_is_pointed_out():
     assert "proven only to within" in str(result)
 
 
-def test_a_huge_penalty_loosens_no_constraint_and_hides_no_positive_policy():
-    assert teamrl.solve(penalised(1e12), constraints=[Floor(0, 100)]).status != "optimal"
-    cost = np.ones((30, 3))
+def test_a_huge_penalty_or_cost_loosens_no_constraint():
+    floor = teamrl.solve(penalised(1e12), constraints=[Floor(0, 100)])
+    assert floor.status == "infeasible" and "floor on team 0" in floor.message
+    cost = np.ones((30, 3))  # every policy spends at least 10
     cost[0, 0] = 1e12
-    assert teamrl.solve(BASE, constraints=[Budget(cost, 9)]).value == -np.inf
-    assert teamrl.solve(penalised(1e12), welfare=Nash()).value > 0
+    budget = teamrl.solve(BASE, constraints=[Budget(cost, 9)])
+    assert (budget.status, budget.value) == ("infeasible", -np.inf)
+    assert budget.violation >= 1 / 9 - 1e-12
+
+
+def test_a_huge_penalty_hides_no_positive_policy():
+    mdp = penalised(1e12)
+    result = teamrl.solve(mdp, welfare=Nash())
+    earned = oracle.team_values(mdp, oracle.occupancy(mdp, result.policy))
+    assert earned.min() > 0 and result.value == pytest.approx(np.exp(np.log(earned).mean()))
+    forbidden = oracle.clarabel(penalised(np.inf), kind=Nash())
+    assert result.value <= forbidden <= result.upper_bound
+    assert "proven only to within" in str(result)
 
 
 def test_rewards_that_would_overflow_are_refused():
