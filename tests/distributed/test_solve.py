@@ -248,12 +248,12 @@ def counted(ranks):
     problem = TeamProblem(model)
     objective = Objective(welfare.MaxMin(), np.eye(5), problem.constraints)
     team, method = (
-        TeamSaddle(problem, objective, by_team=False),
+        TeamSaddle(problem, objective, by_team=False).saddle_problem(),
         saddle.EGMM(*[1e3] * 4, restarts=False),
     )
-    state = method.init(team.saddle)
+    state = method.init(team)
     shard.ranks.traffic.clear()
-    method.step(team.saddle, state)
+    method.step(team, state)
     return shard.states, spent[1] - spent[0], shard.ranks.traffic
 
 

@@ -1,4 +1,6 @@
+import gc
 import json
+import weakref
 
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ import torch
 
 import teamrl
 from teamrl.constraints import Budget
+from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.utilities import Entropy, MeanVariance
 from teamrl.welfare import Gini, Leximin, Nash, Utilitarian
 from tests import models, oracle
@@ -131,6 +134,30 @@ def test_no_tensor_is_made_on_the_default_device(name):
         result = teamrl.solve(**RUNS[name], device="cpu")
     assert result.status == "optimal"
     assert result.policy.device.type == "cpu"
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        *RUNS.values(),
+        *({"mdp": MDP, "solver": s, "max_iterations": 50} for s in ("egmm", "seg-admm")),
+    ],
+)
+def test_a_solve_frees_its_matrices_without_the_garbage_collector(arguments, monkeypatch):
+    made = []
+
+    def watched(*given):
+        made.append(weakref.ref(model := TensorMDP(*given)))
+        return model
+
+    teamrl.solve(**arguments)  # an import on first use can keep the frames that caused it
+    monkeypatch.setattr("teamrl.solvers.solve.TensorMDP", watched)
+    gc.disable()
+    try:
+        teamrl.solve(**arguments)
+        assert [model() for model in made] == [None]
+    finally:
+        gc.enable()
 
 
 STAGED = {

@@ -1,6 +1,5 @@
 """What the teams would get if only the total reward counted: the price of fairness."""
 
-import gc
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,8 +43,6 @@ def _figure(value: float) -> str:
 def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Baseline:
     """Solved as one team, whatever their number, and given about as long as the run took."""
     ranks = mdp.ranks
-    # The run's own matrices may still be held by reference cycles, and must not add to these.
-    gc.collect()
     ranks.tidy()
     # A team cannot span ranks, so there the teams stay, and are summed.
     together = mdp if ranks.count > 1 else mdp.replace(teams=np.zeros(mdp.n_states, np.int64))

@@ -56,7 +56,8 @@ class PaperStepper:
         if by_team and self.problem.model.ranks.count > 1:
             raise InputError(f"{method.name} updates the teams in turn, in one process. Use egmm.")
         self.team = TeamSaddle(self.problem, start.certificate.objective, by_team)
-        self.state = method.init(self.team.saddle, *self._first_point(start))
+        self.saddle = self.team.saddle_problem()
+        self.state = method.init(self.saddle, *self._first_point(start))
         if self.state.point.ndim > 1:
             raise InputError("teamrl.solve takes one value for each parameter, not a Grid.")
 
@@ -68,7 +69,7 @@ class PaperStepper:
         mu = (model.pairs.spread(chain.visits()) * policy).clamp(min=team.least)
         gradient = problem.weighted_gradient(problem.tangent(mu), start.prices.weights)
         values = chain.values(model.pairs.sum(gradient * policy), None, FIRST_ACCURACY)
-        y = model.tensor(start.prices.shares)[: team.saddle.y.size]
+        y = model.tensor(start.prices.shares)[: self.saddle.y.size]
         # The paper's methods start from λ = 0; only ours, with restarts, from the values.
         point = [team.to_blocks(mu), -values if self.method.restarts else 0 * values, y]
         spread = model.criterion.unit_return * model.pairs.max(gradient.abs())
@@ -80,7 +81,7 @@ class PaperStepper:
         return torch.cat(point), torch.cat(distances)
 
     def step(self) -> bool:
-        self.method.step(self.team.saddle, self.state)
+        self.method.step(self.saddle, self.state)
         if self.state.iteration % (2 * PERIOD):
             return False
         self._require_bounded()
@@ -88,15 +89,15 @@ class PaperStepper:
 
     def _require_bounded(self) -> None:
         point = self.state.point
-        size = math.sqrt(self.team.saddle.total(point**2))
+        size = math.sqrt(self.saddle.total(point**2))
         if not size < math.inf:
             raise Diverged(f"The iterates are no longer finite. {self.method.advice}")
 
     def propose(self) -> Proposal:
         self._require_bounded()
         team, problem = self.team, self.problem
-        z = better_point(team.saddle, self.state)[0] if self.method.restarts else self.state.average
-        x, multiplier, y, _ = team.saddle.split(z)
+        z = better_point(self.saddle, self.state)[0] if self.method.restarts else self.state.average
+        x, multiplier, y, _ = self.saddle.split(z)
         mu = team.to_pairs(x).clamp(min=team.least)
         evaluated = evaluate_policy(problem, problem.model.pairs.normalise(mu))
         return Proposal(evaluated, team.prices(y), problem.tangent(mu), -multiplier, SWEEPS)
@@ -104,7 +105,7 @@ class PaperStepper:
     def save(self) -> State:
         saved = self.state.save()
         for name in _VECTORS:
-            x, multiplier, y, _ = self.team.saddle.split(saved.pop(name))
+            x, multiplier, y, _ = self.saddle.split(saved.pop(name))
             saved |= {f"pair.{name}": self.team.to_pairs(x), f"state.{name}": multiplier, name: y}
         return saved
 

@@ -63,10 +63,15 @@ class TeamSaddle:
             self.least = (FLOOR * self.uniform).clamp(min=NEARLY_0) * self._steep
 
         self._order: Tensor | None
-        self._order, sizes = model.teams.pair_blocks() if by_team else (None, [model.n_pairs])
+        self._order, self._sizes = model.teams.pair_blocks() if by_team else (None, [model.n_pairs])
+
+    def saddle_problem(self) -> saddle.Problem:
+        """The caller keeps it. Kept here, it would make a reference cycle round the model."""
+        model, sizes, facets = self.problem.model, self._sizes, self._facets
+        by_team = self._order is not None
         lower, start = (self.to_blocks(v).split(sizes) for v in (self.least, self.uniform))
         matrices = self._flow_blocks(sizes) if by_team else [None]
-        self.saddle = saddle.Problem(
+        return saddle.Problem(
             [
                 saddle.Block(saddle.Box(low, model.criterion.total_visits), matrix, start=first)
                 for low, matrix, first in zip(lower, matrices, start, strict=True)

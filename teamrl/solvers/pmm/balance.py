@@ -128,7 +128,8 @@ class Balance:
             flat = settings.undershoot * first <= value <= -settings.overshoot * first
             return 0.0 if flat else value
 
-        return float(brentq(slope, 0, 1, disp=False, **ROOT_FINDING))
+        # SciPy keeps its function in a reference cycle, which must not hold the model's arrays.
+        return float(brentq(lambda x, f: f(x), 0, 1, (slope,), disp=False, **ROOT_FINDING))
 
 
 def _end_slopes(
