@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from teamrl.config import schema, yamlfile
-from teamrl.config.schema import Config, squeeze
+from teamrl.config.schema import Config, Env, squeeze
 from teamrl.config.words import Word, located
 from teamrl.core.errors import InputError
 
@@ -14,7 +14,7 @@ PAPER_BETA = 0.2
 Settings = dict[str, Any]
 
 # These may stand at the top of a config, as they do among the flags.
-_ENV_KEYS = ("teams", "nodes", "discount", "initial", "dynamics", "directed", "seed")
+_ENV_KEYS = tuple(key for key in Env.model_fields if key != "name")
 _KEYS = (*Config.model_fields, *_ENV_KEYS, "beta")
 _CHOICES = ("env", "utility", "welfare", "shared", "solver")
 

@@ -1,4 +1,4 @@
-"""When rewards count. This is the one place that relies on a discount below 1."""
+"""When rewards count. All that is derived from a discount below 1 is derived here."""
 
 import math
 import numbers

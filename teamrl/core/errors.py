@@ -1,6 +1,9 @@
 """How teamrl tells its user that something is wrong with their input."""
 
 import difflib
+import inspect
+import os
+import warnings
 from collections.abc import Iterable
 
 
@@ -14,6 +17,15 @@ class RankError(RuntimeError):
 
 class Notice(UserWarning):
     """Input that was accepted after a change, or that probably does not do what was meant."""
+
+
+def warn(message: str) -> None:
+    """Give a `Notice` at the line of the user's own code that led to it."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, Notice, stacklevel=level)
 
 
 def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:

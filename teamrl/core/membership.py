@@ -1,6 +1,6 @@
-"""Which teams earn in a state. This is the one place that relies on there being just one.
+"""Which teams earn in a state. All that maps between states and teams is here.
 
-Because of it, the gradients of all the teams' utilities fit in one pair vector. Who *acts* in a
+There is just one a state, so the teams' gradients fit in one pair vector. Who *acts* in a
 state is another question, which `TeamMDP.teams` answers for turns, shards, files and colours.
 """
 

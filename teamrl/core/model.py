@@ -3,7 +3,6 @@
 import copy
 import numbers
 import operator
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from teamrl.core import arrays
 from teamrl.core.criterion import Criterion, check_discount
-from teamrl.core.errors import InputError, Notice
+from teamrl.core.errors import InputError, warn
 from teamrl.core.linalg.sparse import to_torch
 from teamrl.core.membership import TERMINAL, Membership
 from teamrl.core.ranks import Ranks
@@ -134,7 +133,7 @@ class TeamMDP:
     def notice(self, message: str) -> None:
         """Warn now, and keep the message for the summary and the report of every run."""
         self.notices.append(message)
-        warnings.warn(message, Notice, stacklevel=3)
+        warn(message)
 
     def place(self, positions: Any) -> None:
         """Give the states (S, 2) positions, east and north in one unit. They change no policy."""

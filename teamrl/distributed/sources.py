@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import warnings
 import zlib
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 
 from teamrl import envs
 from teamrl.core.criterion import check_discount
-from teamrl.core.errors import InputError, Notice
+from teamrl.core.errors import InputError, warn
 from teamrl.core.membership import TERMINAL
 from teamrl.core.model import TeamMDP
 from teamrl.core.parts import ModelPart, Outline, part_of
@@ -71,11 +70,9 @@ def read(source: str | os.PathLike[str], options: dict[str, Any]) -> TeamMDP:
         return Shard(outline, _normalised(group, rows) if source in BUILT_IN else rows)
     assert whole is not None
     if whole.transitions.nnz > _LARGE:
-        warnings.warn(
+        warn(
             "Every rank has read this whole model. To share the memory, save it with "
-            "teamrl.envs.save_shards, with its teams and its start.",
-            Notice,
-            stacklevel=3,
+            "teamrl.envs.save_shards, with its teams and its start."
         )
     return whole
 
@@ -113,8 +110,8 @@ def _mine(group: Group, loads: Any) -> np.ndarray:
 
 
 def _is_block_model(name: str, options: dict[str, Any]) -> bool:
-    """Whether it has a team for each cluster and its own start."""
-    known = set(inspect.signature(blocks.sbm).parameters) - {"initial", "nodes"}
+    """Whether `_draw` can make it: with a team for each cluster, and no option that it lacks."""
+    known = {*inspect.signature(blocks.block_model).parameters, "discount"}
     clusters = "teams" not in options or ("states" in options and is_count(options["teams"]))
     return BUILT_IN[name] is blocks.sbm and options.keys() <= known and clusters
 

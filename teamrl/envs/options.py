@@ -1,9 +1,10 @@
-"""The options that the sources of models share. All take one that is added here."""
+"""The options that all sources of models share. Most take effect in `building/assign.py`."""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 ACTIONS, SLIP, DISCOUNT = 3, 0.1, 0.9
 
@@ -52,11 +53,19 @@ def takes(kind: type[Options]) -> Callable[[Source], Source]:
         signature = inspect.signature(source)
         own = {name: p for name, p in signature.parameters.items() if p.kind != p.VAR_KEYWORD}
         shared = [p for name, p in inspect.signature(kind).parameters.items() if name not in own]
-        vars(source)["__signature__"] = signature.replace(parameters=[*own.values(), *shared])
+        signature = signature.replace(parameters=[*own.values(), *shared])
+
+        @wraps(source)
+        def checked(*arguments: Any, **keywords: Any) -> Any:
+            for name in keywords.keys() - signature.parameters:
+                raise TypeError(f"{source.__name__}() got an unexpected keyword argument {name!r}")
+            return source(*arguments, **keywords)
+
+        vars(checked)["__signature__"] = signature
         if doc := inspect.getdoc(source):  # `python -OO` has none
             described = [base.__doc__ or "" for base in reversed(kind.__mro__[:-1])]
             lines = "\n".join(map(inspect.cleandoc, described)).replace("\n", "\n    ")
-            source.__doc__ = doc.replace("**options", lines)
-        return source
+            checked.__doc__ = doc.replace("**options", lines)
+        return cast(Source, checked)
 
     return spell_out

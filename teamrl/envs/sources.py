@@ -38,8 +38,7 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
 
     Args:
         source: a built-in model's name, `gym:ID`, or a file for `load`.
-        options: the keyword arguments of that source's function; None means its default. Every
-            source takes `teams`, `initial`, `nodes`, `discount` and `seed`.
+        options: the keyword arguments of that source's function; None means its default.
 
     Raises:
         InputError: for an unknown name or option, with the nearest that is known.
@@ -78,7 +77,7 @@ def load(
     model's own. The options about dynamics are for networks only.
 
     Args:
-        path: the file, which may be gzipped.
+        path: the file. One of text may be gzipped.
         directed: makes an edge list's links one-way.
         rewards: a second file, for a table with no reward column or for a route's demand.
         encoding: the code page of files that are not Unicode.

@@ -23,7 +23,7 @@ Tick = Callable[[], object]
 Choice = tuple[float, ...]
 
 
-class Budget(NamedTuple):
+class Effort(NamedTuple):
     """Iterations: of each round of tuning, which keeps its best quarter, and of the curve."""
 
     rounds: tuple[int, ...]
@@ -34,13 +34,13 @@ class Budget(NamedTuple):
         return sum(self.rounds) * len(BETAS) + self.curve
 
 
-def budget(solver: str, quick: bool) -> Budget:
+def budget(solver: str, quick: bool) -> Effort:
     # An exact step costs as much as fifty of the others.
     if is_exact(solver):
-        return Budget((4, 20), 150) if quick else Budget((50, 250, 1000), 10_000)
+        return Effort((4, 20), 150) if quick else Effort((50, 250, 1000), 10_000)
     if not quick:
-        return Budget((1000, 3000), 10_000)
-    return Budget((700,), 1500) if solver == "egmm" else Budget((200,), 600)
+        return Effort((1000, 3000), 10_000)
+    return Effort((700,), 1500) if solver == "egmm" else Effort((200,), 600)
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ def tune(instance: Instance, solver: str, beta: float, rounds: Sequence[int], ti
     return choices[0]
 
 
-def trace(figure: str, instance: Instance, solver: str, effort: Budget, tick: Tick) -> list[Curve]:
+def trace(figure: str, instance: Instance, solver: str, effort: Effort, tick: Tick) -> list[Curve]:
     """One tuned curve for each β. They run as one batch, and so share their times."""
     choices = [tune(instance, solver, beta, effort.rounds, tick) for beta in BETAS]
     names = parameter_names(solver)

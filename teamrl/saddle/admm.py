@@ -37,7 +37,7 @@ class PerBlock(tuple[Any, ...]):
     """
 
 
-class Settings(NamedTuple):
+class StepSizes(NamedTuple):
     """The parameters in force: γ, each block's whole quadratic H_i + γA_iᵀA_i, and G."""
 
     penalty: Tensor
@@ -139,7 +139,7 @@ class ProxADMM:
         state.advance(point, point)
 
     def prox_admm(
-        self, problem: Problem, settings: Settings, x: Tensor, multiplier: Tensor, y: Tensor
+        self, problem: Problem, settings: StepSizes, x: Tensor, multiplier: Tensor, y: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The paper's module: (x⁺, λ⁺) from (x, λ), with y held."""
         side, penalty = problem.x, settings.penalty
@@ -166,12 +166,12 @@ class ProxADMM:
         """The point of Y nearest to y + G⁻¹·gradient, in the norm of G."""
         return minimise(problem.y, y, -gradient, metric, self.tolerance) if problem.y.size else y
 
-    def settings(self, problem: Problem, state: State) -> Settings:
+    def settings(self, problem: Problem, state: State) -> StepSizes:
         if "settings" not in state.cache:
             state.cache["settings"] = self._choose(problem, state)
         return state.cache["settings"]
 
-    def _choose(self, problem: Problem, state: State) -> Settings:
+    def _choose(self, problem: Problem, state: State) -> StepSizes:
         """Fill in what was left out, so that σ ≥ γ‖A‖² + Lₓₓ + 2Lₓᵧ²/(G − Lᵧᵧ)."""
         side, device = problem.x, problem.device
         on_x, on_multiplier, on_y, _ = state.weights.tolist()
@@ -210,7 +210,7 @@ class ProxADMM:
                 blocks[i] = blocks[i].plus_gram(penalty, matrix, ceiling)
         if self.perturbation is not None:
             blocks[1:] = [metric.plus(self.perturbation) for metric in blocks[1:]]
-        return Settings(penalty / rows if self._scales else penalty, blocks, y_proximal)
+        return StepSizes(penalty / rows if self._scales else penalty, blocks, y_proximal)
 
     def _scaled_columns(self, problem: Problem, rows: Tensor) -> list[Matrix]:
         if not self._scales:

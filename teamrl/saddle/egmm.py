@@ -16,7 +16,7 @@ from teamrl.saddle.state import State
 
 Sigma = float | Grid | None
 _SAFETY = 0.9  # of the longest step that the last one showed to be safe
-_GROWTH = 1.05  # the most a step; faster growth has more steps refused
+_GROWTH = 1.05  # the most that the step grows at once; with more, more steps are refused
 _LONGEST, _LONGEST_FIRST = 1e12, 1e3  # where the field is constant, any step is safe
 _DEEPEST_CUT, _CUT_IF_NOT_FINITE = 1e-3, 0.25  # of a step that is refused
 _POWER_STEPS, _PROBE = 20, 1e-4  # in the first estimate of F's norm, and the relative step of each

@@ -5,7 +5,8 @@ concavity bounds the objective of every policy by
 
     y·ρ(μ̄) + offset − ⟨g, μ̄⟩ + ξ·TV + γ/(1 − γ) · maxₛ (TV − V)(s).
 
-So the bound trusts nothing that a solver says: a poor proposal only makes it loose.
+So a solver's poor choice of y, μ̄ or V only makes the bound loose. What is trusted is that a
+proposal's policy was evaluated by `evaluation.py`, and its tangent taken by `TeamProblem`.
 """
 
 import math

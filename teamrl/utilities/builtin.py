@@ -150,9 +150,10 @@ class BuiltIn:
 
     def __init__(self, model: TensorMDP, utilities: Sequence[Any]) -> None:
         self.model = model
-        mdp = model.mdp
+        mdp, with_terms = model.mdp, set[type]([Linear])
 
         def per_state(kind: type, name: str, divisor: Any = 1) -> Tensor | None:
+            with_terms.add(kind)
             weights = np.array([getattr(u, name) if type(u) is kind else 0.0 for u in utilities])
             if not weights.any():
                 return None
@@ -165,6 +166,8 @@ class BuiltIn:
         self._entropy = None if entropy is None else model.pairs.spread(entropy)
         self._imitation = None if imitation is None else model.pairs.spread(imitation)
         self.linear = self._variance is None and entropy is None and imitation is None
+        for kind in set(map(type, utilities)) - with_terms:  # it would pass for linear
+            raise NotImplementedError(f"{kind.__name__} is in BUILT_IN, but has no terms here.")
 
         # The states and pairs that no policy reaches have occupancy 0, but still count.
         if self._variance is not None:

@@ -6,6 +6,8 @@ import shutil
 
 import pytest
 
+from teamrl.config import schema
+from teamrl.solvers import registry
 from tests.cli.harness import ROOT, teamrl, train, write
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -58,3 +60,9 @@ def test_the_configs():
     assert len(train(write("grid.yaml", environment))["team_utilities"]) == 4
     network = ("--env", "roads.csv", "--teams", "districts.csv", "--dynamics", "route")
     assert 2 < train(write("teams.yaml", utilities), *network)["value"] < 3
+
+
+def test_the_help_names_every_utility_welfare_and_solver():
+    shown = re.sub(r"-\n\s*", "-", teamrl("train", "--help").out)
+    words = set(re.findall(r"[\w-]+", shown))
+    assert {*schema.UTILITIES, *schema.WELFARES, *registry.NAMES} <= words

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import teamrl
 from teamrl import InputError, envs
 from tests.envs.formats.test_markup import GML, GRAPHML
 from tests.envs.formats.test_tntp import NET
@@ -105,3 +106,17 @@ def check_mangled(folder, kind, seeds):
 @pytest.mark.parametrize("kind", SAMPLES)
 def test_a_mangled_file_gives_a_model_or_an_input_error(tmp_path, kind):
     assert 0 < check_mangled(tmp_path, kind, range(200)) < 200
+
+
+@pytest.mark.parametrize("name", ["sbm", "grid", "karate", "figure1"])
+def test_a_mistyped_keyword_names_the_function_that_was_called(name):
+    with pytest.raises(TypeError, match=rf"^{name}\(\) got an unexpected keyword argument 'graph'"):
+        getattr(envs, name)(graph=2)
+
+
+@pytest.mark.parametrize("content", ["a b 1\nb c 2\n", "state,action,next_state,reward\na,x,a,1\n"])
+def test_a_notice_points_at_the_callers_line(tmp_path, content):
+    (tmp_path / "model").write_text(content)
+    with pytest.warns(teamrl.Notice) as caught:
+        envs.load(tmp_path / "model")
+    assert {warning.filename for warning in caught} == {__file__}

@@ -9,7 +9,7 @@ import torch
 
 from teamrl import InputError, envs, figures, utilities
 from teamrl.figures import experiment, reproduction
-from teamrl.figures.experiment import BETAS, GRID, SOLVERS, Budget, plain_method
+from teamrl.figures.experiment import BETAS, GRID, SOLVERS, Effort, plain_method
 from teamrl.figures.instance import Instance
 from tests.saddle.problems import run, tensor
 
@@ -64,7 +64,7 @@ def test_tuning_tries_the_whole_grid_and_keeps_the_best():
 
 
 def test_reproduce_writes_the_same_numbers_twice(tmp_path, monkeypatch):
-    monkeypatch.setattr(reproduction, "budget", lambda solver, quick: Budget((1,), 12))
+    monkeypatch.setattr(reproduction, "budget", lambda solver, quick: Effort((1,), 12))
     monkeypatch.setattr(experiment, "GRID", (10.0, 100.0))
     other = "figure,beta,solver,iteration,seconds,error\nfigure2,0,egmm,1,0.1,2\n"
     (tmp_path / "curves.csv").write_text(other)

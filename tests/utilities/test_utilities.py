@@ -50,6 +50,16 @@ def test_vectorised_values_and_derivatives_match_autograd(utility, columns):
     torch.testing.assert_close(*products)
 
 
+def test_a_built_in_with_no_closed_form_does_not_pass_for_linear(monkeypatch):
+    class Root:
+        def __call__(self, mu, reward):
+            return (mu * reward).sum().sqrt()
+
+    monkeypatch.setattr("teamrl.utilities.checking.BUILT_IN", (Root,))
+    with pytest.raises(NotImplementedError, match="Root"):
+        teamrl.solve(HOLES, Root())
+
+
 @pytest.mark.parametrize("utility", [Entropy(0.3), Imitation(TARGET, 2.0)], ids=repr)
 def test_occupancies_of_zero_are_handled(utility):
     result = teamrl.solve(HOLES, utility, Utilitarian())

@@ -20,7 +20,8 @@ class Format(NamedTuple):
     refused: tuple[str, ...] = ()  # the options of `load` that do not apply
 
 
-# The first that recognises a file reads it. Those that are not text must come before any that is.
+# The first that recognises a file reads it. So those that are not text come first, and the edge
+# list, which takes any text, comes last.
 FORMATS = (
     Format("a saved model", archive.recognise, archive.read, (*_FOR_NETWORKS, "rewards")),
     Format("a saved model", shards.recognise, shards.read, (*_FOR_NETWORKS, "rewards")),

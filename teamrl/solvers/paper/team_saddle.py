@@ -25,7 +25,7 @@ NUDGE = 1e-4  # the relative step of a finite difference
 
 
 class Flow:
-    """The flow constraint as a `saddle` operator. Only `TensorMDP` knows about ranks."""
+    """The flow constraint as a `saddle` operator. It hides the ranks from `saddle`."""
 
     def __init__(self, model: TensorMDP) -> None:
         self.model = model

@@ -23,7 +23,7 @@ from teamrl.solvers.pmm.response import Response
 from teamrl.solvers.pmm.settings import BalanceSettings
 
 TINY = 1e-100  # keeps a quotient finite
-# The line search nearly always ends on the Wolfe conditions, long before these limits.
+# The line search nearly always ends on a slope that is flat enough, long before these limits.
 ROOT_FINDING = {"xtol": 1e-12, "rtol": 1e-6, "maxiter": 50}
 
 

@@ -10,6 +10,12 @@ eliminated but the last t, Newton's equations tie the change of the outcomes to 
 weights y, in a `Relation`:
 
     Δo + compliance · Δy = offsets + along · Δt,      along · Δy + stiffness · Δt = total.
+
+For max-min, sᵢ = uᵢ − t and y = λ, so these are
+
+    Δuᵢ + (sᵢ/yᵢ) Δyᵢ = offsetᵢ + Δt,      Σ Δyᵢ = total.
+
+Gini has many t, and all but the last are the *inner* ones, which are eliminated here.
 """
 
 from collections.abc import Callable
@@ -30,7 +36,7 @@ LEAST_SHARE = 1e-3  # of the mean: a smooth welfare's smaller shares do not limi
 
 
 class Unknowns(NamedTuple):
-    """Or a change of them. `free` is t, or a smooth welfare's point of tangency."""
+    """The objective's unknowns, or their changes. `free` is t, or a point of tangency."""
 
     margins: np.ndarray
     multipliers: np.ndarray
@@ -46,10 +52,8 @@ class Barrier:
     def __init__(self, objective: Objective, scale: float) -> None:
         self.objective, self.scale, self._mixtures = objective, scale, mixtures_of(objective)
         mixtures, constraints = self._mixtures, objective.constraints
-        self.smooth, self.totals = (
-            objective.facets is None and not len(mixtures.centre),
-            mixtures.totals,
-        )
+        self.smooth = objective.facets is None and not len(mixtures.centre)
+        self.totals = mixtures.totals
         self.constants = np.append(mixtures.constants, -constraints.bounds)
         self._mixed, self.count = len(mixtures.centre), len(self.constants)
         sums = np.zeros((len(constraints.bounds), len(self.totals)))
@@ -68,10 +72,8 @@ class Barrier:
         """Well inside: each margin times its multiplier is `product` or more."""
         objective, mixed, free = self.objective, self._mixed, np.zeros(len(self.totals))
         shadow = np.maximum(prices.shadow, prices.shares.mean())
-        multipliers, margins = (
-            np.append(self._mixtures.centre, shadow),
-            self.margins(outcomes, free),
-        )
+        multipliers = np.append(self._mixtures.centre, shadow)
+        margins = self.margins(outcomes, free)
         margins[:mixed] -= margins[:mixed].min(initial=np.inf)
         margins = np.maximum(margins, 0) + product / multipliers
         if self.smooth:
@@ -79,7 +81,7 @@ class Barrier:
         return Unknowns(margins, multipliers, free)
 
     def warm(self, prices: Prices, outcomes: np.ndarray) -> Unknowns:
-        """At these prices, as far as the welfare's multipliers are its shares; maybe not inside."""
+        """From these prices: the shadow ones, and for max-min the shares. Margins may be 0."""
         cold, mixed = self.first(prices, outcomes, 0.0), self._mixed
         mixture = (
             prices.shares
@@ -118,18 +120,20 @@ class Relation:
     def __init__(self, barrier: Barrier, at: Unknowns, outcomes: np.ndarray) -> None:
         self._barrier, self._at, self._ratio = barrier, at, at.multipliers / at.margins
         self._residual = barrier.margins(outcomes, at.free) - at.margins
-        self._count = count = len(barrier.border)
-        self._known = barrier.jacobian.shape[1]
-        # Set only where there is more than one t, and only for a smooth welfare.
+        self._n_border = count = len(barrier.border)
+        self._n_unknowns = barrier.jacobian.shape[1]  # the border's outcomes and all t
+        # With inner t: a solve with their block, their links to the rest, and the solve of those.
         self._inner: Callable[[np.ndarray], np.ndarray] = np.copy
-        self._links = self._through = self._arguments = self._mismatch = np.zeros(0)
-        self.has_level = barrier.smooth or self._known > count
+        self._links = self._solved_links = np.zeros(0)
+        # With a smooth welfare: its arguments' rows, and their distance from the tangent's point.
+        self._arguments = self._mismatch = np.zeros(0)
+        self.has_level = barrier.smooth or self._n_unknowns > count
         # The right side, over the outcomes and t, is this plus what the margins' products add.
         # There is always a last t, even if nothing depends on it.
-        self._right = np.zeros(max(self._known, count + 1))
-        self._right[: self._known] = barrier.transposed @ (-self._ratio * self._residual)
+        self._right = np.zeros(max(self._n_unknowns, count + 1))
+        self._right[: self._n_unknowns] = barrier.transposed @ (-self._ratio * self._residual)
         self._right[:count] -= (barrier.transposed @ at.multipliers)[:count]
-        self._right[count : self._known] += barrier.totals
+        self._right[count : self._n_unknowns] += barrier.totals
         if barrier.coupled:
             matrix = self._eliminate(self._full_matrix(outcomes))
             inverse = _solver(matrix[:count, :count], RIDGE)(np.eye(count))
@@ -144,38 +148,41 @@ class Relation:
 
     def right_side(self, products: np.ndarray | float) -> tuple[np.ndarray, float, Any]:
         """`offsets`, `total` and what `changes` needs, for margins ∘ multipliers = `products`."""
-        count, centre, right = self._count, products / self._at.margins, self._right.copy()
-        right[: self._known] += self._barrier.transposed @ centre
+        count, centre, right = self._n_border, products / self._at.margins, self._right.copy()
+        right[: self._n_unknowns] += self._barrier.transposed @ centre
         outcomes, level, inner = right[:count], right[-1], right[count:-1]
         if len(inner):
-            carried = inner @ self._through
+            carried = inner @ self._solved_links
             outcomes, level = outcomes - carried[:count], level - carried[count]
         return self._comply(outcomes), level + self.along @ outcomes, (centre, inner)
 
     def changes(
-        self, kept: Any, offsets: np.ndarray, weights: np.ndarray, level: float
+        self, kept: Any, offsets: np.ndarray, weight_change: np.ndarray, level_change: float
     ) -> Unknowns:
         """The change of every unknown, given that of the border's weights and of the last t."""
-        barrier, count, (centre, inner) = self._barrier, self._count, kept
+        barrier, count, (centre, inner) = self._barrier, self._n_border, kept
         change = np.empty(len(self._right))
-        change[:count], change[-1] = offsets + level * self.along - self._comply(weights), level
+        change[:count] = offsets + level_change * self.along - self._comply(weight_change)
+        change[-1] = level_change
         if len(inner):
-            change[count:-1] = self._inner(inner - self._links @ np.append(change[:count], level))
-        margins = barrier.jacobian @ change[: self._known] + self._residual
+            change[count:-1] = self._inner(
+                inner - self._links @ np.append(change[:count], level_change)
+            )
+        margins = barrier.jacobian @ change[: self._n_unknowns] + self._residual
         multipliers = centre - self._at.multipliers - self._ratio * margins
         if barrier.smooth:
             return Unknowns(margins, multipliers, self._arguments @ change[:count] + self._mismatch)
-        return Unknowns(margins, multipliers, change[count : self._known])
+        return Unknowns(margins, multipliers, change[count : self._n_unknowns])
 
     def _comply(self, x: np.ndarray) -> np.ndarray:
         return self.compliance @ x if self._barrier.coupled else self.compliance * x
 
     def _full_matrix(self, outcomes: np.ndarray) -> np.ndarray:
         """Minus the derivative of (y, −sums · λ) by (o, t)."""
-        barrier, count, known = self._barrier, self._count, self._known
+        barrier, count, unknowns = self._barrier, self._n_border, self._n_unknowns
         matrix = np.zeros((len(self._right),) * 2)
         linear = barrier.transposed @ (barrier.jacobian * self._ratio[:, None])
-        matrix[:known, :known] = linear.toarray() if sp.issparse(linear) else linear
+        matrix[:unknowns, :unknowns] = linear.toarray() if sp.issparse(linear) else linear
         if not barrier.smooth:
             matrix[-1, -1] += not self.has_level
             return matrix
@@ -195,14 +202,14 @@ class Relation:
 
     def _eliminate(self, matrix: np.ndarray) -> np.ndarray:
         """The Schur complement that leaves the outcomes and the last t."""
-        count = self._count
+        count = self._n_border
         if len(matrix) == count + 1:
             return matrix
         kept = np.append(np.arange(count), len(matrix) - 1)
         self._inner = _solver(matrix[count:-1, count:-1], INNER_RIDGE)
         self._links = matrix[count:-1, kept]
-        self._through = self._inner(self._links)
-        return matrix[np.ix_(kept, kept)] - self._links.T @ self._through
+        self._solved_links = self._inner(self._links)
+        return matrix[np.ix_(kept, kept)] - self._links.T @ self._solved_links
 
 
 def _solver(matrix: np.ndarray, ridge: float) -> Callable[[np.ndarray], np.ndarray]:

@@ -103,7 +103,7 @@ class Bordered:
         gradient = problem.weighted_gradient(tangent, start.prices.weights)
         chain, accuracy = (
             best.chain or Chain(model, best.policy),
-            self._settings.bordered.least_cold**2,
+            self._settings.bordered.warm_accuracy,
         )
         values = chain.values(model.pairs.sum(gradient * best.policy), None, accuracy)
         slack = model.shaping(values).add_(gradient).neg_().clamp_min_(0)
@@ -177,8 +177,8 @@ class _BorderedNewton:
     def corrector(self, predictor: Step, target: float) -> Step:
         settings, fraction = self.settings.bordered, self.settings.interior.to_boundary
         aim = target * self.gap_shares
-        length_squared = predictor.primal_length * predictor.dual_length
-        trust = min(1.0, settings.trust * length_squared ** (settings.trust_power / 2))
+        length = (predictor.primal_length * predictor.dual_length) ** 0.5
+        trust = min(1.0, settings.trust * length**settings.trust_power)
         products = aim - trust * predictor.direction.primal * predictor.direction.dual
         missing, allowed = self._flow_to_add(target), settings.allowed_error * target
         step = self._step(self.system.direction(products, missing, allowed), fraction)

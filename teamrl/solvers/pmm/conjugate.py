@@ -61,15 +61,17 @@ class ConjugateGradients:
         return 0.0 if self._chain is None else self._chain.work
 
     def system(
-        self, tangent: Tangent, barrier: Tensor, curvature: Curvature, refine: bool
+        self, tangent: Tangent, slack_over_mu: Tensor, curvature: Curvature, refine: bool
     ) -> System:
         """`refine` solves twice, for when the first solve's cancellation would matter."""
-        safe = barrier
+        safe = slack_over_mu
         if curvature.factor is not None:
-            safe = torch.addcmul(barrier, curvature.factor, curvature.factor, value=self._least)
+            safe = torch.addcmul(
+                slack_over_mu, curvature.factor, curvature.factor, value=self._least
+            )
 
         def product(x: Tensor) -> Tensor:
-            return curvature.times(x).addcmul_(barrier[:, None], x)
+            return curvature.times(x).addcmul_(slack_over_mu[:, None], x)
 
         if self._factoriser is None:
             diagonal = safe if curvature.diagonal is None else safe + curvature.diagonal

@@ -52,7 +52,7 @@ class Factor(NamedTuple):
     solve: Solve
 
     def zeros(self) -> np.ndarray:
-        """A p."""
+        """A p of zeros: one entry for each row of C."""
         return np.zeros(len(self.diagonal))
 
     def move_of(self, p: np.ndarray) -> np.ndarray:
@@ -89,9 +89,13 @@ class Factoriser:
         self._layout: _Layout | None = None
 
     def factorise(
-        self, barrier: np.ndarray, curvature: Curvature, tangent: Tangent, compliance: np.ndarray
+        self,
+        slack_over_mu: np.ndarray,
+        curvature: Curvature,
+        tangent: Tangent,
+        compliance: np.ndarray,
     ) -> Factor:
-        """`barrier` is z/μ, and `compliance` the border's D: a vector, or a matrix if coupled.
+        """`compliance` is the border's D: a vector, or a matrix if coupled.
 
         The factor is valid until the next call.
         """
@@ -101,9 +105,10 @@ class Factoriser:
             self._layout = layout = self._lay_out(shape, curvature, tangent)
         elif refill:
             _fill(layout.columns, layout.places, self._vectors(curvature, tangent))
+        diagonal = slack_over_mu
         if curvature.diagonal is not None:
-            barrier = barrier + host(curvature.diagonal)
-        theta, block = 1 / barrier, compliance if self._coupled else None
+            diagonal = diagonal + host(curvature.diagonal)
+        theta, block = 1 / diagonal, compliance if self._coupled else None
         layout.diagonal[layout.border] = compliance.diagonal() if self._coupled else compliance
         self._problem.model.clock.tick()
         try:

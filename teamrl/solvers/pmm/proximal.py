@@ -185,7 +185,7 @@ class Proximal:
         """The factor for η if the step is accepted, and None if it is not.
 
         It is accepted if it misses the prediction by no more than its proximal term, or if it earns
-        half of the predicted gain.
+        enough of the predicted gain.
         """
         settings, error = self._settings, self._schedule.error * self._prices.weights.sum()
         predicted = self._merit(step.predicted, kappa, step.prices)
@@ -195,7 +195,8 @@ class Proximal:
         if miss <= proximal_term + error:
             return settings.slow_growth
         gain = predicted - self._merit(at.outcomes, kappa)
-        return settings.slow_growth if miss - error <= gain / 2 else None
+        sufficient = miss - error <= (1 - settings.sufficient_gain) * gain
+        return settings.slow_growth if sufficient else None
 
     def _merit(self, outcomes: np.ndarray, kappa: float, prices: Prices | None = None) -> float:
         """The augmented Lagrangian of the objective: smooth and concave in the outcomes."""

@@ -142,7 +142,7 @@ class _RepricedNewton:
         """Solves for the move at the present weights, and for each weight's effect on it."""
         self._model, self._pricing, self._at, self._system = problem.model, pricing, at, system
         self._settings, self._to_boundary, self._all_pairs = settings, to_boundary, all_pairs
-        self._barrier = at.point.dual / at.mu
+        self._slack_over_mu = at.point.dual / at.mu
         self._inertia = settings.inertia * at.distance.error / at.prices.weights.sum() ** 2
         columns = 0 if pricing.objective.has_fixed_weights else problem.n_outcomes
         right = at.mu.new_zeros(len(at.mu), 1 + columns)
@@ -205,7 +205,7 @@ class _RepricedNewton:
     def _step(self, move: _Move, centre: Tensor | float, fraction: float) -> Step:
         """This fraction of the way to the boundary. `centre` is the aim for μ∘z, over μ."""
         mu, slack, _, free = self._at.point
-        slack_move = torch.addcmul(centre - slack, self._barrier, move.mu, value=-1)
+        slack_move = torch.addcmul(centre - slack, self._slack_over_mu, move.mu, value=-1)
         fall = torch.minimum((move.mu / mu).min(), (slack_move / slack).min())
         steepest = self._model.peak(-fall).item()
         if not math.isfinite(steepest):

@@ -1,7 +1,7 @@
 """The numbers that `pmm` was tuned by. They decide its speed, and never whether a proof holds.
 
-To try others, pass `solver=PMM(Settings(...))` to `solve`. Guards against rounding and overflow are
-not tuned, and stand beside the code that they guard; `costs.py` has the estimates of cost.
+To try others, give `solve` the solver `switching.PMM(Settings(...))`. Guards against rounding and
+overflow stand beside the code that they guard, and `costs.py` has the estimates of cost.
 """
 
 from dataclasses import dataclass
@@ -25,8 +25,8 @@ class PlanningSettings:
 
 @dataclass(frozen=True)
 class ProximalSettings:
-    # Steps within which the gap must fall to a third. Interior steps are next, so there is no wait,
-    # unless those have had their turn.
+    # Steps within which the gap must fall to a third: few while interior steps have yet to be
+    # tried, and many once those have had their turn.
     patience: int = 4
     long_patience: int = 25
     # A step that changes the gradient by this share calls for Newton steps.
@@ -39,14 +39,16 @@ class ProximalSettings:
     # η grows fast after a step that earned what was predicted, and slowly after one that came near.
     growth: float = 6.0
     slow_growth: float = 1.05
-    # The first of these is a step that missed by less than this share of its proximal term.
+    # A step is well predicted if it misses by less than this share of its proximal term.
     well_predicted: float = 0.25
+    # One that misses by the whole term is still accepted if it earns this share of the gain.
+    sufficient_gain: float = 0.5
     # After a step that is refused, η is divided by this, at most so many times.
     shrink: float = 2.5
     most_shrinks: int = 25
-    # Over the first η. Above the one the step is greedy anyway; below the other, on a curved
-    # utility, Newton steps do better.
+    # η stays below this many times its first value, where the step is greedy anyway.
     most_growth: float = 1e7
+    # Below its first value over this, Newton steps do better on a curved utility.
     most_shrinkage: float = 5
     # A warm start is near the optimum, and skips this many steps of growth.
     warm_skips: int = 2
@@ -61,8 +63,8 @@ class ProximalSettings:
     least_outcome: float = 1e-3
     # From then on it is this share of the gap, since more accuracy would not change the step.
     error_of_gap: float = 0.03
-    # It stops at the tolerance over `tolerance_margin`. If the bound still does not close, it is
-    # divided by `error_fall` at each step.
+    # It need not go below the tolerance over `tolerance_margin`. Past that point it follows the gap
+    # down by at most a factor of `error_fall` a step.
     tolerance_margin: float = 30
     error_fall: float = 10
     # The relative residual of each outcome's own values, which only predict a small change.
@@ -77,8 +79,8 @@ class BalanceSettings:
     steps: int = 30
     steps_an_outcome: int = 3
     most_further_steps: int = 120
-    # A step is long enough, and not too long, if its last slope lies between these shares of its
-    # first. These are the strong Wolfe conditions.
+    # A line search ends where the slope, negative at first, has at most `undershoot` of its first
+    # size, or has turned positive by at most `overshoot` of it.
     undershoot: float = 0.2
     overshoot: float = 0.1
     # A team with no mixed state shows no curvature, and would be sent too far again. So a line
@@ -130,8 +132,10 @@ class BorderedSettings:
     peak_power: float = 0.25
     # A warm start has at least this share of the cold point, so as not to lie on the boundary.
     least_cold: float = 1e-3
-    # A margin's barrier counts as this power of the pairs that an outcome has, or the weights would
-    # settle long before the policy.
+    # The relative residual of its values, which is far below what that share disturbs.
+    warm_accuracy: float = 1e-6
+    # A margin's share of the gap is a pair's, times (pairs / outcomes) to this power. With less,
+    # the weights would settle long before the policy.
     margin_power: float = 0.5
     # A predictor that is blocked early overstates its second-order term. The share that is used is
     # `trust` times its length to the `trust_power`.
@@ -199,3 +203,5 @@ class Settings:
     interior: InteriorSettings = InteriorSettings()
     bordered: BorderedSettings = BorderedSettings()
     repriced: RepricedSettings = RepricedSettings()
+    # Patient and careful steps alternate for as long as a round divides the gap by this.
+    round_gain: float = 2

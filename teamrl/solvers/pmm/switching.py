@@ -21,8 +21,6 @@ from teamrl.solvers.pmm.proximal import Proximal
 from teamrl.solvers.pmm.repriced import Repriced
 from teamrl.solvers.pmm.settings import Caution, Settings
 
-ROUND_GAIN = 2  # patient and careful steps alternate for as long as a round divides the gap by this
-
 
 @dataclass(frozen=True)
 class PMM:
@@ -108,7 +106,7 @@ class Switcher:
         certificate, kind = self._certificate, self._kind
         if kind in (Kind.MATRIX_FREE, Kind.FACTORED, Kind.CAREFUL):
             gap = abs(certificate.gap)
-            if kind == Kind.CAREFUL and not gap < self._gap / ROUND_GAIN:
+            if kind == Kind.CAREFUL and not gap < self._gap / self._settings.round_gain:
                 raise Stalled(
                     "Stopped because further steps no longer close the gap; loosen the tolerance."
                 )

@@ -19,17 +19,20 @@ CONJUGATE_STEPS = 30  # the most for one direction, where the Hessian's model is
 @dataclass(slots=True)
 class _Solution:
     move: np.ndarray  # Δμ
-    rows: np.ndarray  # the factor's p
+    p: np.ndarray  # the multipliers of C's rows, as in factor.py
     level: float  # Δt
 
     def add(self, other: "_Solution", length: float = 1.0) -> None:
         self.move += length * other.move
-        self.rows += length * other.rows
+        self.p += length * other.p
         self.level += length * other.level
 
 
 class BorderedSystem:
-    """`relation` is the objective's side of the equations, and `weights` are the Hessian's."""
+    """`relation` is the objective's side of the equations, and `weights` are the Hessian's.
+
+    The *level* is the last t of `barrier.py`: for max-min, what every team reaches.
+    """
 
     def __init__(
         self,
@@ -43,22 +46,22 @@ class BorderedSystem:
         self._point, self._weights, self._advantage = at.point, weights, at.advantage
         self._pairs = problem.model.n_pairs
         self._mu, self._slack = at.mu, at.point.dual[: self._pairs]
-        self._barrier = self._slack / self._mu
+        self._slack_over_mu = self._slack / self._mu
         self._curvature = (
             Curvature() if problem.linear else problem.curvature(at.tangent.point, weights)
         )
         self._factor = factor = factoriser.factorise(
-            self._barrier, self._curvature, at.tangent, relation.compliance
+            self._slack_over_mu, self._curvature, at.tangent, relation.compliance
         )
         # Rounding in V moves μ by Θ times as much, and that flow is worth V again.
         self._rounding = EPSILON * factor.theta.sum() * np.abs(at.point.values).max() ** 2
         # The last t has no pivot of its own, so it stays out of the factor and costs one solve.
         self._level_column = factor.zeros()
         self._level_column[factor.border] = relation.along
-        self._level_rows = (
+        self._level_p = (
             factor.solve(self._level_column) if relation.has_level else self._level_column
         )
-        self._level_pivot = relation.stiffness + relation.along @ self._level_rows[factor.border]
+        self._level_pivot = relation.stiffness + relation.along @ self._level_p[factor.border]
 
     def direction(
         self, products: np.ndarray | None, missing: np.ndarray, allowed: float
@@ -69,13 +72,14 @@ class BorderedSystem:
         """
         factor, relation, pairs = self._factor, self._relation, self._pairs
         primal, dual = np.empty((2, len(self._point.primal)))
+        # Δz = products/μ − z − (z/μ) Δμ, of which `slack_change` is the part known before Δμ.
         own_products: np.ndarray | float
         if products is None:
-            own_products, gradient, free_slack = 0.0, self._advantage, -self._slack
+            own_products, gradient, slack_change = 0.0, self._advantage, -self._slack
         else:
-            own_products, free_slack = products[pairs:], products[:pairs] / self._mu
-            gradient = self._advantage + free_slack
-            free_slack -= self._slack
+            own_products, slack_change = products[pairs:], products[:pairs] / self._mu
+            gradient = self._advantage + slack_change
+            slack_change -= self._slack
         offsets, total, eliminated = relation.right_side(own_products)
         right = factor.zeros()
         right[factor.flow], right[factor.border] = missing, -offsets
@@ -85,16 +89,16 @@ class BorderedSystem:
         if products is not None and self._rounding > allowed:
             self._refine(solution, right, total, allowed)
 
-        own = relation.changes(eliminated, offsets, solution.rows[factor.border], solution.level)
+        own = relation.changes(eliminated, offsets, solution.p[factor.border], solution.level)
         primal[pairs:], dual[pairs:] = own.margins, own.multipliers
-        np.subtract(free_slack, self._barrier * solution.move, out=dual[:pairs])
-        return PrimalDual(primal, dual, solution.rows[factor.flow], own.free)
+        np.subtract(slack_change, self._slack_over_mu * solution.move, out=dual[:pairs])
+        return PrimalDual(primal, dual, solution.p[factor.flow], own.free)
 
     def adding_flow(self, flow: np.ndarray) -> np.ndarray:
         """The least move, in this system's measure, that adds `flow`."""
         excess = self._factor.zeros()
         excess[self._factor.flow] = flow
-        return self._factor.move_of(self._rows(excess, 0.0)[0])
+        return self._factor.move_of(self._multipliers(excess, 0.0)[0])
 
     def _solve(
         self, gradient: np.ndarray, right: np.ndarray | float, total: float, out: np.ndarray | None
@@ -103,16 +107,16 @@ class BorderedSystem:
         move = np.multiply(factor.theta, gradient, out=out)
         excess = factor.rows @ move
         excess -= right
-        rows, level = self._rows(excess, total)
-        move -= factor.move_of(rows)
-        return _Solution(move, rows, level)
+        p, level = self._multipliers(excess, total)
+        move -= factor.move_of(p)
+        return _Solution(move, p, level)
 
-    def _rows(self, excess: np.ndarray, total: float) -> tuple[np.ndarray, float]:
+    def _multipliers(self, excess: np.ndarray, total: float) -> tuple[np.ndarray, float]:
         """The p and Δt that take `excess` off the rows, and give the last t's equation `total`."""
-        rows = self._factor.solve(excess)
-        level = (total - self._relation.along @ rows[self._factor.border]) / self._level_pivot
-        rows += level * self._level_rows
-        return rows, level
+        p = self._factor.solve(excess)
+        level = (total - self._relation.along @ p[self._factor.border]) / self._level_pivot
+        p += level * self._level_p
+        return p, level
 
     def _refine(self, solution: _Solution, right: np.ndarray, total: float, allowed: float) -> None:
         """Near the optimum Θ spans many orders, and a solve loses flow to rounding."""
@@ -122,37 +126,37 @@ class BorderedSystem:
         worth[factor.flow], worth[factor.border] = np.abs(self._point.values), self._weights.max()
         before = np.inf
         for _ in range(REFINEMENTS):
-            excess = factor.rows @ solution.move - factor.times_d(solution.rows) - right
+            excess = factor.rows @ solution.move - factor.times_d(solution.p) - right
             excess += solution.level * self._level_column
             error = worth @ np.abs(excess)
             if not allowed < error < before:
                 return
             reached = (
-                relation.along @ solution.rows[factor.border] + relation.stiffness * solution.level
+                relation.along @ solution.p[factor.border] + relation.stiffness * solution.level
             )
-            rows, level = self._rows(excess, total - reached)
-            solution.add(_Solution(-factor.move_of(rows), rows, level))
+            p, level = self._multipliers(excess, total - reached)
+            solution.add(_Solution(-factor.move_of(p), p, level))
             before = error
 
     def _add_true_curvature(self, solution: _Solution, allowed: float) -> None:
         """Conjugate gradients, with the factor of the Hessian's model as their preconditioner."""
         residual = self._model_excess(solution.move)
-        search, modelled, before = None, np.zeros_like(residual), 1.0
+        search, modelled, last_rho = None, np.zeros_like(residual), 1.0
         for _ in range(CONJUGATE_STEPS):
             if self._mu @ np.abs(residual) <= allowed:
                 return
             self._model.clock.tick()
             step = self._solve(residual, 0.0, 0.0, out=None)
-            left = step.move @ residual
+            rho = step.move @ residual
             if search is not None:
-                step.add(search, left / before)
-            modelled = residual + left / before * modelled  # the model's product with the step
+                step.add(search, rho / last_rho)
+            modelled = residual + rho / last_rho * modelled  # the model's product with the step
             product = modelled - self._model_excess(step.move)
-            if not (left > 0 and (along := step.move @ product) > 0):
+            if not (rho > 0 and (curved := step.move @ product) > 0):
                 return
-            solution.add(step, left / along)
-            residual = residual - left / along * product
-            search, before = step, left
+            solution.add(step, rho / curved)
+            residual = residual - rho / curved * product
+            search, last_rho = step, rho
 
     def _model_excess(self, move: np.ndarray) -> np.ndarray:
         """(the Hessian's model − the Hessian) · move."""
