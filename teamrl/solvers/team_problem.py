@@ -1,8 +1,10 @@
 """The concave functions of the occupancy that a run looks at, as one vector of *outcomes*."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ import torch
 from torch import Tensor
 
 from teamrl.constraints import Budget, Floor
-from teamrl.core.curvature import Curvature, probe
+from teamrl.core.curvature import Curvature, outer_products, summed
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.solvers.objective import LinearConstraints
 from teamrl.utilities.checking import bind, bind_shared, examine
+from teamrl.utilities.functions import Functions
+from teamrl.utilities.kinks.rounded import RoundedFunctions
 
 GAP_FLOOR = 1e-6  # of the largest possible return, so that an optimum of 0 can be certified
 ZERO_LIMIT = 1e-4  # a limit of 0 is met relative to this share of a typical total
@@ -52,7 +56,12 @@ class TeamProblem:
         with model.ranks.agreed():
             self.utility = bind(model, utility)
         self.shared = None if shared is None else bind_shared(model, shared)
+        # Of a `rounded` problem: a square in each state that the steps add to the Hessian, and
+        # whether its slopes have gone into a bound.
+        self.damping: Tensor | None = None
+        self.has_bounded = False
         self.linear = self.utility.linear and self.shared is None
+        self.built_in = self.shared is None and not isinstance(self.utility, Functions)
         self.scale = (model.largest_reward or 1.0) * model.criterion.total_visits
         if not 1 / HUGE < self.scale < HUGE:
             raise InputError(
@@ -125,11 +134,34 @@ class TeamProblem:
     def curvature(self, mu: Tensor, weights: np.ndarray) -> Curvature:
         """Of Σ weightsⱼ ρⱼ, at a point with no zeros."""
         y, n = self.model.tensor(weights), self.model.n_teams
-        own = self.utility.curvature(mu, y[:n])
-        if self.shared is None:
-            return own
-        common = self.shared.curvature(mu, y[n : n + 1])
-        return probe(lambda x: own.times(x) + common.times(x), self.model.pairs)
+        parts = [self.utility.curvature(mu, y[:n])]
+        if self.shared is not None:
+            parts.append(self.shared.curvature(mu, y[n : n + 1]))
+        if self.damping is not None:
+            parts.append(outer_products(self.damping, self.model.pairs))
+        return parts[0] if len(parts) == 1 else summed(parts, self.model.pairs)
+
+    @cached_property
+    def rounded(self) -> "TeamProblem":
+        """The problem as interior steps see it: the same values, and rounded slopes at kinks."""
+        rounded = copy.copy(self)
+        if isinstance(self.utility, Functions):
+            rounded.utility = RoundedFunctions(self.utility)
+        if self.shared is not None:
+            rounded.shared = RoundedFunctions(self.shared)
+        return rounded
+
+    @property
+    def own_functions(self) -> list[tuple[RoundedFunctions, slice]]:
+        """Of a `rounded` problem: the utilities that may have kinks, each with its outcomes."""
+        n = self.model.n_teams
+        parts = [(self.utility, slice(n)), (self.shared, slice(n, n + 1))]
+        return [(part, own) for part, own in parts if isinstance(part, RoundedFunctions)]
+
+    @property
+    def doubts(self) -> list[tuple[str, str]]:
+        """This rank's functions with a kink that cannot be certified, each with its operation."""
+        return [doubt for part, _ in self.rounded.own_functions for doubt in part.doubts]
 
     def _with_budgets(self, parts: list[Tensor], mu: Tensor) -> np.ndarray:
         budgets = [mu @ self._budget_gradients] if self._budget_gradients.numel() else []

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,6 +15,8 @@ from teamrl.core.curvature import Curvature, probe
 from teamrl.core.errors import InputError
 from teamrl.core.linalg.sparse import tensor
 from teamrl.core.tensor_mdp import TensorMDP
+from teamrl.utilities.kinks.rules import Rewriting
+from teamrl.utilities.kinks.sites import Sites
 
 TINY = 1e-300  # stands for 0 where a gradient is infinite there, or a value is 0 · log 0
 ROUNDING = 1e-9  # of the terms' size: how far above its tangent a concave function may seem to lie
@@ -64,7 +66,8 @@ class Functions:
         self.model, self._shared, self._count = model, shared, len(groups)
         self._own = [i for i, states in enumerate(groups) if len(states)]
         self.labels = [_label(f, name) for f, name in zip(functions, names, strict=True)]
-        self._calls = [self._bind(functions[i], names[i], groups[i]) for i in self._own]
+        self._calls = {i: self._bind(functions[i], names[i], groups[i]) for i in self._own}
+        self._sites = {i: Sites(len(groups[i])) for i in self._own}
         # The groups' tables lie in one buffer, with a last row for the states of no group.
         order = np.concatenate(groups)
         row = np.full(mdp.n_states, len(order))
@@ -93,9 +96,9 @@ class Functions:
 
     def _tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         values, _, gradient = self._differentiate(mu, None)
-        values, slope = values.detach(), gradient.view(-1)[self._slot]
-        if not self._shared:
-            slope = torch.where(self.model.pairs.spread(self.model.teams.earning) > 0, slope, 0)
+        if self._needs_finite_adjoints(gradient):
+            return self._tangent(mu)
+        values, slope = values.detach(), self._slope(gradient)
         now = (mu, values, slope)
         if self._last is not None:
             self.require_below(self._last, now)
@@ -103,17 +106,37 @@ class Functions:
         self._last = now
         return values, slope
 
-    def require_below(self, at: tuple[Tensor, Tensor, Tensor], other: Sequence[Tensor]) -> None:
-        """Refuse a function that, at the `other` point, lies above its tangent `at` the first."""
+    def _needs_finite_adjoints(self, gradient: Tensor | None) -> bool:
+        """True once, at the first NaN. The root of what a state with no reward earns has one."""
+        sites = list(self._sites.values())
+        if gradient is None or sites[0].finite or not gradient.view(-1)[self._slot].isnan().any():
+            return False
+        for each in sites:
+            each.finite = True
+        return True
+
+    def _slope(self, gradient: Tensor | None) -> Tensor:
+        """A gradient by the buffer as a pair vector."""
+        if gradient is None:
+            return torch.zeros_like(self.model.rewards)
+        slope = gradient.view(-1)[self._slot]
+        if self._shared:
+            return slope
+        return torch.where(self.model.pairs.spread(self.model.teams.earning) > 0, slope, 0)
+
+    def above(self, at: Sequence[Tensor], other: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Which functions lie above their tangents `at` a point at the `other`, and the tangents."""
         (point, values, slope), (far, reached, *_) = at, other
         terms = torch.stack([slope * (far - point), slope.abs() * (far + point)], 1)
         model = self.model
         sums = terms.sum(0, True) if self._shared else model.teams.sums(model.pairs.sum(terms))
         tangent = values + sums[:, 0]
-        above = (
-            reached - tangent > ROUNDING * (values.abs() + reached.abs() + sums[:, 1]) + NEARLY_0
-        )
-        above &= values.isfinite()
+        rounding = ROUNDING * (values.abs() + reached.abs() + sums[:, 1]) + NEARLY_0
+        return (reached - tangent > rounding) & values.isfinite(), tangent
+
+    def require_below(self, at: Sequence[Tensor], other: Sequence[Tensor]) -> None:
+        """Refuse a function that, at the `other` point, lies above its tangent `at` the first."""
+        (above, tangent), values, reached = self.above(at, other), at[1], other[1]
         if above.any():
             i = int(above.nonzero()[0])
             raise InputError(
@@ -125,18 +148,33 @@ class Functions:
 
     def curvature(self, mu: Tensor, weights: Tensor) -> Curvature:
         """Of Σ weightsᵢ ρᵢ, by a second pass of autograd."""
-        with self.model.ranks.agreed():
+        with self.model.ranks.agreed(), self._curved():
             _, buffer, gradient = self._differentiate(mu, weights)
         if not gradient.requires_grad:
             # Other ranks' teams may be curved, and all ranks must take the same kind of step.
             alone = self.model.ranks.count == 1
             return Curvature() if alone else probe(torch.zeros_like, self.model.pairs)
+        product = partial(self._hessian_product, buffer, gradient)
+
+        def local(x: Tensor) -> Tensor:
+            for sites in self._sites.values():
+                sites.local = True
+            try:
+                return product(x)
+            finally:
+                for sites in self._sites.values():
+                    sites.local = False
+
         try:
-            return probe(partial(self._hessian_product, buffer, gradient), self.model.pairs)
+            return probe(product, self.model.pairs, local)
         except RuntimeError:  # torch has no second derivative of some operations
             return probe(
                 partial(self._difference, mu, weights, gradient.detach()), self.model.pairs
             )
+
+    def _curved(self) -> AbstractContextManager[None]:
+        """The block in which the functions run for their second derivatives."""
+        return nullcontext()
 
     def _difference(self, mu: Tensor, weights: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
         columns = []
@@ -165,19 +203,25 @@ class Functions:
         return product.nan_to_num_(0, 0, 0)
 
     def _differentiate(self, mu: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        with torch.enable_grad():
-            buffer = self._buffer(mu, TINY).requires_grad_()
-            values = self._evaluate(buffer)
-            total = values.sum() if weights is None else values @ weights
-            gradient = None
-            if total.requires_grad:
-                try:
-                    (gradient,) = torch.autograd.grad(
-                        total, buffer, create_graph=weights is not None, allow_unused=True
-                    )
-                except RuntimeError as error:
-                    raise InputError(f"Autograd cannot differentiate a utility: {error}") from error
+        values, buffer = self._traced(mu)
+        total = values.sum() if weights is None else values @ weights
+        (gradient,) = self._gradients(total, [buffer], again=weights is not None)
         return values, buffer, torch.zeros_like(buffer) if gradient is None else gradient
+
+    def _traced(self, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and the buffer that autograd can differentiate them by."""
+        buffer = self._buffer(mu, TINY).requires_grad_()
+        return self._evaluate(buffer), buffer
+
+    @staticmethod
+    def _gradients(total: Tensor, inputs: list[Tensor], again: bool) -> Sequence[Tensor | None]:
+        """`again` keeps them differentiable."""
+        if not total.requires_grad:
+            return [None] * len(inputs)
+        try:
+            return torch.autograd.grad(total, inputs, create_graph=again, allow_unused=True)
+        except RuntimeError as error:
+            raise InputError(f"Autograd cannot differentiate a utility: {error}") from error
 
     def _buffer(self, mu: Tensor, least: float = 0.0) -> Tensor:
         buffer = mu.new_full((sum(self._heights), self.model.mdp.n_actions), least)
@@ -186,11 +230,25 @@ class Functions:
 
     def _evaluate(self, buffer: Tensor) -> Tensor:
         values = [buffer.new_zeros(())] * self._count
-        for i, call, table in zip(
-            self._own, self._calls, buffer.split(self._heights), strict=False
-        ):
-            values[i] = self._call(self.labels[i], call, table)
+        for i, table in zip(self._own, buffer.split(self._heights), strict=False):
+            values[i] = self._call(self.labels[i], partial(self._run, i), table)
         return torch.stack(values)
+
+    def _run(self, i: int, table: Tensor) -> Tensor:
+        sites = self._sites[i]
+        if not (table.requires_grad and sites.rewritable):
+            return self._calls[i](table)
+        sites.begin()
+        try:
+            with Rewriting(sites):
+                return self._calls[i](table)
+        except Exception:
+            # Under torch.func, say, only the function as written works. If that fails too, it is
+            # the function's own error.
+            sites.begin()
+            value = self._calls[i](table)
+            sites.rewritable = False
+            return value
 
     @staticmethod
     def _call(label: str, call: Function, table: Tensor) -> Tensor:

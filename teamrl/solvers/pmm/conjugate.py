@@ -53,6 +53,8 @@ class ConjugateGradients:
         share = (CAREFUL_ROUNDING if careful else ROUNDING) * problem.model.criterion.horizon**2
         self._least = min(max(share, LEAST_SHARE), MOST_SHARE)
         self._factoriser = Factoriser(problem, border=np.zeros(0, int)) if factored else None
+        if self._factoriser is not None:
+            self._factoriser.models.thorough = True
         self._chain: Chain | None = None
 
     @property

@@ -17,40 +17,43 @@ from torch import Tensor
 from teamrl.solvers.base import Stalled, Start, State
 from teamrl.solvers.certificate import Proposal
 from teamrl.solvers.evaluation import estimate, evaluate_occupancy
+from teamrl.solvers.pmm.bends import Bends
 from teamrl.solvers.pmm.point import Equations, Iterate, PrimalDual, Step, Vector
 from teamrl.solvers.pmm.progress import Progress
-from teamrl.solvers.pmm.settings import Caution, InteriorSettings
+from teamrl.solvers.pmm.settings import Caution, Settings
 
 
 class Interior:
     def __init__(
-        self, start: Start, equations: Equations, settings: InteriorSettings, caution: Caution
+        self, start: Start, equations: Equations, settings: Settings, caution: Caution
     ) -> None:
         self._problem, self._tol = start.certificate.problem, start.certificate.tol
-        self._equations, self._settings, self._caution = equations, settings, caution
-        self._check_period = 1 if start.watched else settings.check_period
+        self._equations, self._settings, self._caution = equations, settings.interior, caution
+        self._bends = Bends(start, equations, settings, caution.careful)
+        self._check_period = 1 if start.watched else settings.interior.check_period
         self._progress, self._steps = Progress(caution.patience), 0
         self._at = equations.at(equations.first(start))
 
     def step(self) -> bool:
         self._require_progress()
-        newton = self._equations.linearise(self._at)  # the step's one factorisation, if any
+        at = self._bends.aimed(self._at)
+        newton = self._equations.linearise(at)  # the step's one factorisation, if any
         predictor = newton.predictor()  # aimed at a gap of 0
         target = self._target_gap(newton.gap_after(predictor))
         step = newton.corrector(predictor, target)
-        self._at = self._move(step)  # with its residuals
+        self._at = self._move(at, step)  # with its residuals
         self._steps += 1
         self._progress.note(self._at.distance.error)
         return self._near or self._steps % self._check_period == 0
 
     def propose(self) -> Proposal:
         problem, at = self._problem, self._at
-        tangent = problem.tangent(self._tensor(at.mu))
+        tangent, above = self._bends.tangents(self._tensor(at.mu))
         if self._near:
             evaluated = evaluate_occupancy(problem, self._equations.polished(at))
         else:
             evaluated = estimate(problem, tangent)
-        return Proposal(evaluated, at.prices, tangent, self._tensor(at.point.values))
+        return Proposal(evaluated, at.prices, above, self._tensor(at.point.values))
 
     def save(self) -> State:
         point, pairs = self._at.point, self._problem.model.n_pairs
@@ -85,12 +88,12 @@ class Interior:
         least = max(self._settings.error_kept * (error - gap), self._caution.least_kept * gap)
         return min(max(target, least), gap)
 
-    def _move(self, step: Step) -> Iterate:
-        """Take the step, or as much of it as stays in the utilities' domain."""
+    def _move(self, at: Iterate, step: Step) -> Iterate:
+        """Take the step, or as much of it as stays in the utilities' domain and pays."""
         cut = self._settings.backtrack
         for _ in range(self._settings.most_backtracks):
-            reached = self._equations.at(step.taken_from(self._at.point))
-            if math.isfinite(reached.distance.error):
+            reached = self._bends.after(at, step)
+            if reached is not None and math.isfinite(reached.distance.error):
                 return reached
             step = Step(step.direction, step.primal_length / cut, step.dual_length / cut)
         raise Stalled

@@ -49,7 +49,8 @@ class Repriced:
         careful: bool = False,
         most_work: float = math.inf,
     ) -> None:
-        self._problem, self._objective = start.certificate.problem, start.certificate.objective
+        self._problem = start.certificate.problem.rounded
+        self._objective = start.certificate.objective
         self._model = model = self._problem.model
         self._settings, self._careful, self._most_work = settings, careful, most_work
         self._pricing = Pricing(self._objective, start.certificate.best.outcomes, start.prices)

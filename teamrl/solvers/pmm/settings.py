@@ -4,7 +4,7 @@ To try others, give `solve` the solver `switching.PMM(Settings(...))`. Guards ag
 overflow stand beside the code that they guard, and `costs.py` has the estimates of cost.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,7 @@ class BalanceSettings:
 class Caution:
     patience: int  # steps within which the error must fall to a third
     least_kept: float  # the share of the gap that a step aims to keep, at least
+    careful: bool = False
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,7 @@ class InteriorSettings:
     # For steps that have a more robust kind behind them.
     brief: Caution = Caution(6, 1e-3)
     # For a second try.
-    careful: Caution = Caution(30, 0.2)
+    careful: Caution = Caution(30, 0.2, careful=True)
     # The gap aimed at is at least this share of the residuals: the barrier must outlast them.
     error_kept: float = 0.02
     # The share of the way to the boundary that a step goes, and that a careful one goes.
@@ -196,6 +197,25 @@ class RepricedSettings:
 
 
 @dataclass(frozen=True)
+class BendSettings:
+    # Of the gap: what all the rounded kinks may cost. With less they are stiffer than float64 can
+    # solve for, and steps cross them unseen.
+    kinks_share: float = 0.5
+    # The kinks' widths follow the gap, or this share of the error if that is more.
+    error_kept: float = 0.02
+    # A step is cut if the utilities lose more than this share of its first-order gain. On a
+    # quadratic, a whole Newton step loses half.
+    most_loss: float = 0.8
+    # Of the damping, from step to step: a state that has left a bend must soon move freely again.
+    damping_kept: float = 0.3
+    # In place of `InteriorSettings`' own: a barrier that fell faster would leave the steps to crawl
+    # from bend to bend, and even so they can be short for a long time.
+    barrier_kept: float = 0.2
+    backtrack: float = 2
+    more_patience: int = 3
+
+
+@dataclass(frozen=True)
 class Settings:
     planning: PlanningSettings = PlanningSettings()
     proximal: ProximalSettings = ProximalSettings()
@@ -203,5 +223,17 @@ class Settings:
     interior: InteriorSettings = InteriorSettings()
     bordered: BorderedSettings = BorderedSettings()
     repriced: RepricedSettings = RepricedSettings()
+    bends: BendSettings = BendSettings()
     # Patient and careful steps alternate for as long as a round divides the gap by this.
     round_gain: float = 2
+
+    def for_own_functions(self) -> "Settings":
+        """For utilities that may bend sharply. A pair that was held back would cross a bend."""
+        bends, usual = self.bends, self.interior
+        interior = replace(
+            usual,
+            error_kept=bends.barrier_kept,
+            backtrack=bends.backtrack,
+            bold=replace(usual.bold, patience=bends.more_patience * usual.bold.patience),
+        )
+        return replace(self, interior=interior, bordered=replace(self.bordered, held_back=0))

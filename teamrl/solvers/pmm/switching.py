@@ -50,8 +50,9 @@ class Switcher:
     """Takes one kind of step until it raises `Stalled`, and then the next kind."""
 
     def __init__(self, start: Start, settings: Settings) -> None:
-        self._start, self._certificate, self._settings = start, start.certificate, settings
+        self._start, self._certificate = start, start.certificate
         self._problem, self._objective = start.certificate.problem, start.certificate.objective
+        self._settings = settings if self._problem.built_in else settings.for_own_functions()
         self._gap = math.inf  # after the last round of interior steps
         self._kind = self._first()
         self._steps: Stepper | None = None  # made within a step, where the time limit holds
@@ -132,7 +133,7 @@ class Switcher:
         if self._kind in (Kind.PROXIMAL, Kind.PATIENT):
             return Proximal(self._start, self._settings, patient=self._kind == Kind.PATIENT)
         equations, caution = self._interior_parts()
-        return Interior(self._start, equations, self._settings.interior, caution)
+        return Interior(self._start, equations, self._settings, caution)
 
     def _interior_parts(self) -> tuple[Equations, Caution]:
         start, problem, settings = self._start, self._problem, self._settings
@@ -147,5 +148,5 @@ class Switcher:
         if self._kind == Kind.CAREFUL:
             return Repriced(start, settings, can_factorise, careful=True), cautions.careful
         if has_barrier(self._objective):
-            return Bordered(problem, self._objective, settings), cautions.bold
+            return Bordered(problem.rounded, self._objective, settings), cautions.bold
         return Repriced(start, settings, can_factorise), cautions.bold

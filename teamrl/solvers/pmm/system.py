@@ -14,6 +14,7 @@ from teamrl.solvers.team_problem import TeamProblem
 
 REFINEMENTS = 4  # the most for one direction; each gains as many digits as the factor has left
 CONJUGATE_STEPS = 30  # the most for one direction, where the Hessian's model is not exact
+STRUGGLING = 3  # of those steps, after which later systems get a thorough model
 
 
 @dataclass(slots=True)
@@ -43,6 +44,7 @@ class BorderedSystem:
         weights: np.ndarray,
     ) -> None:
         self._model, self._relation = problem.model, relation
+        self._models = factoriser.models
         self._point, self._weights, self._advantage = at.point, weights, at.advantage
         self._pairs = problem.model.n_pairs
         self._mu, self._slack = at.mu, at.point.dual[: self._pairs]
@@ -55,6 +57,8 @@ class BorderedSystem:
         )
         # Rounding in V moves μ by Θ times as much, and that flow is worth V again.
         self._rounding = EPSILON * factor.theta.sum() * np.abs(at.point.values).max() ** 2
+        # Near a sharp bend, an error in the Hessian's own rows is a large one in the slopes.
+        self._bent = not problem.built_in
         # The last t has no pivot of its own, so it stays out of the factor and costs one solve.
         self._level_column = factor.zeros()
         self._level_column[factor.border] = relation.along
@@ -84,10 +88,10 @@ class BorderedSystem:
         right = factor.zeros()
         right[factor.flow], right[factor.border] = missing, -offsets
         solution = self._solve(gradient, right, total, out=primal[:pairs])
-        if not self._curvature.exact:
-            self._add_true_curvature(solution, allowed)
-        if products is not None and self._rounding > allowed:
+        if products is not None and (self._bent or self._rounding > allowed):
             self._refine(solution, right, total, allowed)
+        if not factor.hessian.exact:
+            self._add_true_curvature(solution, allowed)
 
         own = relation.changes(eliminated, offsets, solution.p[factor.border], solution.level)
         primal[pairs:], dual[pairs:] = own.margins, own.multipliers
@@ -118,11 +122,13 @@ class BorderedSystem:
         p += level * self._level_p
         return p, level
 
-    def _refine(self, solution: _Solution, right: np.ndarray, total: float, allowed: float) -> None:
+    def _refine(
+        self, solution: _Solution, right: np.ndarray | float, total: float, allowed: float
+    ) -> None:
         """Near the optimum Θ spans many orders, and a solve loses flow to rounding."""
         factor, relation = self._factor, self._relation
         # An error in one team's outcome lowers the welfare by as much, whatever its weight.
-        worth = factor.zeros()
+        worth = factor.worth(self._mu) if self._bent else factor.zeros()
         worth[factor.flow], worth[factor.border] = np.abs(self._point.values), self._weights.max()
         before = np.inf
         for _ in range(REFINEMENTS):
@@ -142,11 +148,14 @@ class BorderedSystem:
         """Conjugate gradients, with the factor of the Hessian's model as their preconditioner."""
         residual = self._model_excess(solution.move)
         search, modelled, last_rho = None, np.zeros_like(residual), 1.0
-        for _ in range(CONJUGATE_STEPS):
+        for number in range(CONJUGATE_STEPS):
             if self._mu @ np.abs(residual) <= allowed:
                 return
+            self._models.thorough |= number >= STRUGGLING
             self._model.clock.tick()
             step = self._solve(residual, 0.0, 0.0, out=None)
+            if self._bent:
+                self._refine(step, 0.0, 0.0, allowed)
             rho = step.move @ residual
             if search is not None:
                 step.add(search, rho / last_rho)
@@ -160,10 +169,5 @@ class BorderedSystem:
 
     def _model_excess(self, move: np.ndarray) -> np.ndarray:
         """(the Hessian's model − the Hessian) · move."""
-        curvature, pairs, x = self._curvature, self._model.pairs, tensor(move, self._model.device)
-        excess = -curvature.times(x[:, None])[:, 0]
-        if curvature.diagonal is not None:
-            excess.addcmul_(curvature.diagonal, x)
-        if curvature.factor is not None:
-            excess.addcmul_(curvature.factor, pairs.spread(pairs.sum(curvature.factor * x)))
-        return host(excess)
+        true = self._curvature.times(tensor(move, self._model.device)[:, None])
+        return self._factor.hessian.times(move) - host(true[:, 0])  # type: ignore[no-any-return]

@@ -1,0 +1,147 @@
+"""What an interior step needs where a user's utility may bend more sharply than its Hessian shows.
+
+A kink is rounded over a width that falls with the gap. A bend that is smooth, or a kink that cannot
+be rounded, is seen only once a step has crossed it; the change of slope that it caused then stays
+in the Hessian as *damping* for a few steps. A step that overshoots either is cut short.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from teamrl.solvers.base import Start
+from teamrl.solvers.pmm.point import Equations, Iterate, Step, Vector, hessian_weights
+from teamrl.solvers.pmm.settings import Settings
+from teamrl.solvers.team_problem import Tangent
+
+ROUNDING = 1e-13  # of the objective: a smaller loss is none
+
+
+class Bends:
+    """`equations` must be those of the `rounded` problem. `careful` damps even rounded kinks."""
+
+    def __init__(
+        self, start: Start, equations: Equations, settings: Settings, careful: bool
+    ) -> None:
+        self._certificate, self._problem = start.certificate, start.certificate.problem
+        self._model, self._rounded = self._problem.model, self._problem.rounded
+        self._equations, self._settings, self._careful = equations, settings, careful
+        self._parts, self._pairs = self._rounded.own_functions, self._count(self._model.n_pairs)
+        self._rounded.damping, self._in_doubt = None, False
+        for part, _ in self._parts:
+            part.restart()
+
+    def aimed(self, at: Iterate) -> Iterate:
+        """The same point, with each kink's slope that of its rounding for the next step."""
+        if not (kinks := self._kinks()):
+            return at
+        settings, (gap, error, scale) = self._settings.bends, at.distance
+        weights = hessian_weights(at.prices.weights, error / scale, self._settings.interior)
+        gap = max(gap, settings.error_kept * error, self._certificate.tol * scale)
+        for part, outcomes in self._parts:
+            own = self._model.tensor(weights[outcomes])
+            part.aim(own, settings.kinks_share * gap / kinks, gap / self._pairs)
+        return self._equations.at(at.point)._replace(distance=at.distance)
+
+    def after(self, at: Iterate, step: Step) -> Iterate | None:
+        """The end of the step, or None if it overshot. Its error includes the kinks' slack."""
+        point = step.taken_from(at.point)
+        if not self._parts:
+            return self._equations.at(point)
+        mu, rounded = self._of_pairs(point.primal), None
+        if self._kinks():
+            rounded = self._total([part.trial(mu, step.dual_length) for part, _ in self._parts])
+        reached = self._equations.at(point)
+        if self._overshot(at, step, reached, rounded):
+            return None
+        self._damp(at, step, reached)
+        error = reached.distance.error + float(reached.prices.weights @ self._slack())
+        return reached._replace(distance=reached.distance._replace(error=error))
+
+    def tangents(self, mu: Tensor) -> tuple[Tangent, Tangent]:
+        """At the last point: one with the true outcomes, and one that lies above the outcomes."""
+        tangent = self._rounded.tangent(mu)
+        if not self._parts:
+            return tangent, tangent
+        if not self._doubted():
+            return tangent, replace(tangent, outcomes=tangent.outcomes + self._slack())
+        return tangent, self._problem.tangent(mu)
+
+    def _overshot(
+        self, at: Iterate, step: Step, reached: Iterate, rounded: np.ndarray | None
+    ) -> bool:
+        """Armijo's test, of the Lagrangian at the new prices with its barrier."""
+        model, weights, length = self._model, reached.prices.weights, step.dual_length
+        outcomes = reached.tangent.outcomes.copy()
+        for _, own in self._parts if rounded is not None else []:
+            outcomes[own] = rounded[own]  # type: ignore[index]
+        if not np.isfinite(outcomes).all():
+            return True
+        move = reached.tangent.point - at.tangent.point
+        gradient = self._rounded.weighted_gradient(at.tangent, weights)
+        loss = model.dot(gradient, move) - weights @ (outcomes - at.tangent.outcomes)
+        # The gain to first order is Δμᵀ (H + z/μ) Δμ, and Newton's equations give H Δμ.
+        advantage, slack = self._of_pairs(at.advantage), self._of_pairs(at.point.dual)
+        change = gradient + model.shaping(self._tensor(reached.point.values)) - advantage
+        bent = advantage + slack + self._of_pairs(step.direction.dual) + change / length
+        gain = (
+            max(model.dot(bent, move), 0)
+            + model.dot(slack / at.tangent.point * move, move) / length
+        )
+        return not loss <= self._settings.bends.most_loss * gain + ROUNDING * at.distance.scale
+
+    def _damp(self, at: Iterate, step: Step, reached: Iterate) -> None:
+        """In each state, the secant of the change of slope that the Hessian did not foresee."""
+        if self._kinks() and not (self._careful or self._doubted()):
+            return  # their slopes stop at their limits, which would pass for bends
+        pairs, last = self._model.pairs, self._rounded.damping
+        move = reached.tangent.point - at.tangent.point
+        unforeseen = (1 - step.dual_length) * self._residual(at) - self._residual(reached)
+        if last is not None:
+            unforeseen += last * pairs.spread(pairs.sum(last * move))
+        cost = pairs.sum(unforeseen * move)
+        felt = cost > reached.distance.gap / self._pairs  # beside the barrier on one pair
+        damping = unforeseen * pairs.spread(torch.where(felt, cost.rsqrt(), 0))
+        if last is not None:
+            last = last * self._settings.bends.damping_kept**0.5
+            stronger = pairs.sum(damping.square()) > pairs.sum(last.square())
+            damping = torch.where(pairs.spread(stronger), damping, last)
+        self._rounded.damping = damping if self._count(int(damping.any())) else None
+
+    def _doubted(self) -> bool:
+        """A bound that rests on a rounded kink falls with the first doubt about it."""
+        if not self._in_doubt and self._count(len(self._problem.doubts)):
+            self._in_doubt = True
+            if self._rounded.has_bounded:
+                self._certificate.upper = np.inf
+            self._rounded.has_bounded = False
+        self._rounded.has_bounded = not self._in_doubt
+        return self._in_doubt
+
+    def _residual(self, at: Iterate) -> Tensor:
+        return self._of_pairs(at.advantage) + self._of_pairs(at.point.dual)
+
+    def _kinks(self) -> float:
+        return self._count(sum(part.n_kinks for part, _ in self._parts)) if self._parts else 0
+
+    def _slack(self) -> np.ndarray:
+        return self._total([part.slack for part, _ in self._parts])
+
+    def _total(self, amounts: list[Tensor]) -> np.ndarray:
+        """One vector a part, as one over the outcomes and all ranks."""
+        total = self._model.rewards.new_zeros(self._problem.n_outcomes)
+        for (_, outcomes), amount in zip(self._parts, amounts, strict=True):
+            total[outcomes] = amount
+        return self._model.total(total).cpu().numpy()
+
+    def _count(self, here: int) -> float:
+        """Over all ranks."""
+        return self._model.total(self._model.tensor(here)).item()
+
+    def _of_pairs(self, vector: Vector) -> Tensor:
+        return self._tensor(vector[: self._model.n_pairs])
+
+    def _tensor(self, vector: Vector) -> Tensor:
+        return torch.as_tensor(vector, device=self._model.device)

@@ -1,0 +1,131 @@
+"""Users' functions as interior steps see them: with their kinks rounded."""
+
+import contextlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+
+import torch
+from torch import Tensor
+
+from teamrl.core.errors import InputError
+from teamrl.utilities.functions import Functions
+from teamrl.utilities.kinks.sites import Pass, Sites
+from teamrl.utilities.kinks.slopes import Kink
+
+# A survey runs a function at random occupancies with entries of up to these shares of all the
+# visits. Between them, they come down on both sides of the kinks that a policy can reach.
+SURVEYED = (1, 1, 1, 0.1, 0.01, 1e-3, 1e-4, 0)
+
+
+class RoundedFunctions(Functions):
+    """`tangent` gives the true values and rounded slopes, and sets each group's `slack`.
+
+    With that added to its value, a tangent lies above the function, unless there are `doubts`.
+    From `aim` until `trial`, the slopes are those that the step aims at, which prove nothing.
+    """
+
+    def __init__(self, written: Functions) -> None:
+        vars(self).update(vars(written))
+        self._sites = {i: Sites(sites.states) for i, sites in written._sites.items()}
+        self._last, self._aiming = None, False
+        self._refuted: set[int] = set()
+        self._last_slack = self.slack = self.model.rewards.new_zeros(self._count)
+        with self.model.ranks.agreed():
+            self._survey()
+
+    @property
+    def n_kinks(self) -> int:
+        """The operations that this rank rounded in its last call."""
+        return sum(len(sites.kinks) for sites in self._sites.values())
+
+    @property
+    def doubts(self) -> list[tuple[str, str]]:
+        """The functions with a kink that cannot be certified, each with the operation at fault."""
+        found = [(i, site) for i, sites in self._sites.items() for site in sites.doubts]
+        found += [(i, site) for i in self._refuted for site in self._sites[i].kinks]
+        return [(self.labels[i], site.name) for i, site in found]
+
+    def restart(self) -> None:
+        """Forget the slopes, for a new run of steps."""
+        self._aiming = False
+        for sites in self._sites.values():
+            sites.forget_slopes()
+
+    def aim(self, weights: Tensor, each: float, least: float) -> None:
+        """Round each operation so that it costs the objective `each`, and each term `least`.
+
+        `weights` are the groups' in the objective.
+        """
+        for i, kink, adjoint in self._kinks():
+            # Inside another kink an adjoint can be 0 at one step, and large at the next.
+            weight = weights[i] * (adjoint + adjoint.median())
+            kink.aim(max(each / kink.terms, least) / weight)
+        self._aiming = True
+
+    def trial(self, mu: Tensor, length: float) -> Tensor:
+        """Move the slopes for a step of this length to `mu`. Returns the rounded utilities."""
+        self._aiming = False
+        with self.model.ranks.agreed(), self._in(Pass.TRIAL, length):
+            return self._traced(mu)[0].detach()
+
+    def _tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
+        while True:  # each round leaves one more site as written, or rounds more of a sort
+            with self._in(Pass.TARGET if self._aiming else Pass.SLOPES):
+                values, buffer = self._traced(mu)
+            bends = [bend for sites in self._sites.values() for _, bend in sites.bends]
+            gradient, *adjoints = self._gradients(values.sum(), [buffer, *bends], again=False)
+            if self._needs_finite_adjoints(gradient):
+                continue
+            each = iter(adjoints)
+            weighed = [s.weigh([next(each) for _ in s.bends]) for s in self._sites.values()]
+            if all(weighed):
+                break
+        values, slope = values.detach(), self._slope(gradient)
+        if not self._aiming:
+            self.slack = torch.zeros_like(values)
+            for i, kink, adjoint in self._kinks():
+                self.slack[i] += (adjoint * kink.slack).sum()
+            self._test(mu, values, slope)
+        return values, slope
+
+    def _kinks(self) -> Iterator[tuple[int, Kink, Tensor]]:
+        for i, sites in self._sites.items():
+            for site in sites.kinks:
+                assert site.kink is not None and site.adjoint is not None
+                yield i, site.kink, site.adjoint
+
+    def _test(self, mu: Tensor, values: Tensor, slope: Tensor) -> None:
+        """Hold this tangent and the last against each other's points."""
+        last, now = self._last, (mu, values, slope)
+        if last is not None:
+            for at, slack, other in ((last, self._last_slack, now), (now, self.slack, last)):
+                raised = (at[0], at[1] + slack, at[2])
+                for i in self.above(raised, other)[0].nonzero().flatten().tolist():
+                    if not self._sites[i].kinks:
+                        self.require_below(raised, other)
+                    self._refuted.add(i)
+        self._last, self._last_slack = now, self.slack
+
+    def _curved(self) -> AbstractContextManager[None]:
+        return self._in(Pass.CURVATURE)
+
+    @contextlib.contextmanager
+    def _in(self, kind: Pass, length: float = 0.0) -> Iterator[None]:
+        for sites in self._sites.values():
+            sites.kind, sites.length = kind, length
+        try:
+            yield
+        finally:
+            for sites in self._sites.values():
+                sites.kind = Pass.WRITTEN
+
+    def _survey(self) -> None:
+        model, generator = self.model, torch.Generator().manual_seed(0)
+        for size in SURVEYED:
+            draws = torch.rand(2, model.n_pairs, generator=generator, dtype=torch.float64)
+            mu = draws[0] * draws[1].round() * size * model.criterion.total_visits
+            # These are no policy's occupancies, so the function may well refuse them.
+            with self._in(Pass.SURVEY), contextlib.suppress(InputError):
+                self._traced(mu.to(model.device))
+                if not any(sites.met for sites in self._sites.values()):
+                    return
