@@ -1,7 +1,8 @@
 """Notions of fairness: concave, increasing functions W of the teams' utilities."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -42,23 +43,101 @@ class Welfare:
 
 
 @dataclass(frozen=True)
-class MaxMin(Welfare):
-    """The utility of the worst-off team.
+class _Weighted(Welfare):
+    weights: Any = field(default=None, hash=False)  # a dict has no hash
+
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            object.__setattr__(self, "weights", self._checked(self.weights))
+
+    def _checked(self, given: Any) -> Any:
+        what = f"{type(self).__name__}'s weights"
+        weights = arrays.finite(given, what)
+        if weights.ndim != 1 or not weights.any():
+            raise InputError(f"{what} must be a list of one number a team, not all 0.")
+        arrays.non_negative(weights.min(), f"Each of {what}")
+        return tuple(weights.tolist())
+
+
+@dataclass(frozen=True)
+class _ByTeam(_Weighted):
+    """Its weights may need a model to be read: `solvers/team_weights.py` makes them a list."""
+
+    def _checked(self, given: Any) -> Any:
+        name = type(self).__name__
+        if isinstance(given, str):
+            if given != "size":
+                raise InputError(
+                    f"{name}'s weights must be a list, a dict by team name, or 'size' for the "
+                    f"teams' numbers of states, not {given!r:.60}."
+                )
+            return given
+        if isinstance(given, Mapping):
+            return {
+                team: self._weight(weight, f"{name}'s weight for team {team!r}")
+                for team, weight in given.items()
+            }
+        for weight in arrays.finite(given, f"{name}'s weights").ravel():
+            self._weight(weight, f"Each of {name}'s weights")
+        return super()._checked(given)
+
+    def _weight(self, given: Any, what: str) -> float:
+        return arrays.non_negative(given, what)
+
+    def _weights_of(self, utilities: Tensor) -> Tensor:
+        name, teams = type(self).__name__, len(utilities)
+        if isinstance(self.weights, str | dict):
+            raise InputError(
+                f"{name}'s weights by name or by size need a model. Pass the welfare to solve, "
+                "or give its weights as a list."
+            )
+        if self.weights is not None and len(self.weights) != teams:
+            raise InputError(f"{name} has {len(self.weights)} weights for {teams} teams.")
+        return utilities.new_tensor(self.weights or [1.0] * teams)
+
+
+@dataclass(frozen=True)
+class MaxMin(_ByTeam):
+    """The utility of the worst-off team, or with weights the least uᵢ/wᵢ.
+
+    Args:
+        weights: one number > 0 a team: a list in the order of `team_names`, a dict by name with
+            every team in it, or "size" for the teams' numbers of states. By default all are 1.
+
+    Raises:
+        InputError: if a weight is 0 or negative.
 
     Example:
         >>> MaxMin()(torch.tensor([1.0, 4.0]))
         tensor(1.)
+        >>> MaxMin([1, 8])(torch.tensor([1.0, 4.0]))
+        tensor(0.5000)
     """
 
+    def _weight(self, given: Any, what: str) -> float:
+        if (weight := arrays.real(given, what)) <= 0:
+            raise InputError(
+                f"{what} must be above 0, since it divides a utility, but is {weight:g}."
+            )
+        return weight
+
     def __call__(self, utilities: Tensor) -> Tensor:
-        return utilities.min()
+        return (
+            utilities if self.weights is None else utilities / self._weights_of(utilities)
+        ).min()
+
+    def __repr__(self) -> str:
+        weights = "" if self.weights is None else f"weights={self.weights!r}"
+        return f"{type(self).__name__}({weights})"
 
 
-@dataclass(frozen=True)
 class Leximin(MaxMin):
     """Max-min; then, holding the worst-off teams there, max-min among the rest; and so on.
 
     The result's `value` is the first level's, and its `levels` has them all.
+
+    Args:
+        weights: as for `MaxMin`. Every level then compares uᵢ/wᵢ.
 
     Example:
         >>> teamrl.solve(envs.karate(), welfare=Leximin()).levels[0].teams
@@ -67,26 +146,13 @@ class Leximin(MaxMin):
 
 
 @dataclass(frozen=True)
-class _Weighted(Welfare):
-    weights: Any = None
-
-    def __post_init__(self) -> None:
-        if self.weights is None:
-            return
-        what = f"{type(self).__name__}'s weights"
-        weights = arrays.finite(self.weights, what)
-        if weights.ndim != 1 or not weights.any():
-            raise InputError(f"{what} must be a list of one number a team, not all 0.")
-        arrays.non_negative(weights.min(), f"Each of {what}")
-        object.__setattr__(self, "weights", tuple(weights.tolist()))
-
-
-@dataclass(frozen=True)
-class Utilitarian(_Weighted):
+class Utilitarian(_ByTeam):
     """The weighted total, Σ wᵢuᵢ.
 
     Args:
-        weights: one number ≥ 0 a team, in the order of `team_names`. By default all are 1.
+        weights: one number ≥ 0 a team: a list in the order of `team_names`, a dict by name, or
+            "size" for the teams' numbers of states. By default all are 1. So is that of a team
+            left out of a dict, and the result's notices say so.
 
     Raises:
         InputError: if a weight is negative, or all are 0.
@@ -97,7 +163,7 @@ class Utilitarian(_Weighted):
     """
 
     def __call__(self, utilities: Tensor) -> Tensor:
-        return utilities @ utilities.new_tensor(self.weights or [1.0] * len(utilities))
+        return utilities @ self._weights_of(utilities)
 
 
 @dataclass(frozen=True)

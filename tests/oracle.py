@@ -118,6 +118,8 @@ def clarabel(
     ]
     floors = floors or {}
     rules += [u[mdp.team_names.index(name)] >= floor for name, floor in floors.items()]
+    if isinstance(kind, welfare.MaxMin) and kind.weights is not None:
+        u = u / np.array(kind.weights)
     goal = _welfare(kind, u[[i for i, name in enumerate(mdp.team_names) if name not in floors]])
     if shared is not None:
         goal += shared.in_cvxpy(mu, mdp.rewards)

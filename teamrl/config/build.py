@@ -14,6 +14,7 @@ from teamrl.core.errors import InputError, unknown
 from teamrl.core.model import TeamMDP
 from teamrl.envs.sources import BUILT_IN
 from teamrl.envs.text.delimited import trim
+from teamrl.solvers import team_weights
 
 
 @dataclass(frozen=True)
@@ -136,10 +137,15 @@ def _welfare(choice: schema.WelfareChoice, mdp: TeamMDP, loader: code.Loader) ->
         if not isinstance(made, welfare.Welfare):
             raise InputError(f"{choice.name} must be a subclass of teamrl.welfare.Welfare.")
         return made
-    if choice.name == "utilitarian" and isinstance(by_name := parameters.get("weights"), dict):
-        weights = {team_index(mdp, name): weight for name, weight in by_name.items()}
-        parameters["weights"] = [weights.get(i, 1.0) for i in range(mdp.n_teams)]
-    return _make(choice.name, getattr(welfare, schema.WELFARES[choice.name]), parameters)
+    kind = getattr(welfare, schema.WELFARES[choice.name])
+    if not issubclass(kind, welfare.MaxMin | welfare.Utilitarian):
+        return _make(choice.name, kind, parameters)
+    if isinstance(by_name := parameters.get("weights"), dict):
+        teams = [mdp.team_names[team_index(mdp, name)] for name in by_name]
+        parameters["weights"] = dict(zip(teams, by_name.values(), strict=True))
+    made = _make(choice.name, kind, parameters)
+    team_weights.listed(made, mdp.team_names)  # to refuse bad ones before a run folder is made
+    return made
 
 
 def _constraint(entry: schema.Constraint, mdp: TeamMDP) -> Any:

@@ -205,8 +205,8 @@ class Driver:
     def _record(self, stage: _Stage) -> None:
         certificate, last = stage.certificate, self.history[-1:]
         value, gap = certificate.value, max(certificate.gap, 0.0)
-        upper = max(certificate.upper, value)
-        record = Record(self.iterations, self.seconds, value, upper, gap, stage.name)
+        upper, unit = max(certificate.upper, value), certificate.objective.unit
+        record = Record(self.iterations, self.seconds, unit * value, unit * upper, gap, stage.name)
         if last and last[0].iteration == record.iteration and last[0].stage == stage.name:
             self.history.pop()
         self.history.append(record)

@@ -77,6 +77,9 @@ class Objective:
     rows @ outcomes − shift are the welfare's *arguments*: the teams' utilities, or in the search
     for a feasible policy the constraints' slacks. `facets` is set if the welfare is the least of
     a few linear functions. With only one, and no constraint, the weights are known in advance.
+
+    A max-min's own weights are in `rows`, so here it is the plain least of its arguments. A value
+    or a bound times `unit` is in the user's terms.
     """
 
     def __init__(
@@ -87,9 +90,10 @@ class Objective:
         base: np.ndarray | None = None,
         shift: np.ndarray | None = None,
         shadow_guess: np.ndarray | None = None,
+        unit: float = 1.0,
     ) -> None:
         self.welfare, self.form = welfare, form_of(welfare)
-        self.rows, self.constraints = rows, constraints
+        self.rows, self.constraints, self.unit = rows, constraints, unit
         self.base = np.zeros(rows.shape[1]) if base is None else base
         self.shift = np.zeros(len(rows)) if shift is None else shift
         self.shadow_guess = np.zeros(len(constraints)) if shadow_guess is None else shadow_guess
@@ -104,6 +108,12 @@ class Objective:
             return -math.inf
         value = self.form.value(arguments) + float(combine(self.base, outcomes))
         return -math.inf if math.isnan(value) else value
+
+    @property
+    def divisors(self) -> np.ndarray:
+        """What each argument's utility is divided by, in the user's terms: a max-min's weights."""
+        weights = self.welfare.weights if isinstance(self.welfare, MaxMin) else None
+        return np.ones(len(self.rows)) if weights is None else np.array(weights)
 
     def inner_arguments(self, outcomes: np.ndarray) -> np.ndarray:
         """The arguments, or a point near them that is well inside the welfare's domain."""

@@ -31,6 +31,7 @@ class Level:
 
     No policy that meets `floors` (by team name) gives more than `upper_bound` to the worst-off of
     the other teams; the returned policy gives it `value`. `teams` are those the level fixes.
+    With weights, `value` and `upper_bound` are of uᵢ/wᵢ, and `floors` are still utilities.
     """
 
     teams: list[Any]
@@ -54,7 +55,9 @@ class Result:
 
     Attributes:
         policy, occupancy: (S, A). The occupancy is the policy's own.
-        team_names, team_utilities, team_weights: one entry a team. The weights are the multipliers.
+        team_names, team_utilities, team_weights: one entry a team. The weights are the multipliers:
+            the welfare's slope in each utility.
+        welfare_weights: the wᵢ of a max-min or a leximin that compares uᵢ/wᵢ; otherwise empty.
         value, upper_bound, gap: the policy's welfare, the most that any policy's can be, and their
             relative difference.
         status, message: why the run ended, and what to try.
@@ -91,6 +94,7 @@ class Result:
     history: list[Record] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     ranks: int = 1
+    welfare_weights: list[float] = field(default_factory=list)
 
     def __repr__(self) -> str:
         return (
@@ -115,21 +119,32 @@ class Result:
         return "\n".join(lines + [f"Note: {notice}" for notice in self.notices])
 
     def _teams(self, most: int = 50) -> list[str]:
-        utilities, weights = self.team_utilities.tolist(), self.team_weights.tolist()
-        level = {team: str(k) for k, entry in enumerate(self.levels, 1) for team in entry.teams}
-        shown = sorted(sorted(range(len(utilities)), key=utilities.__getitem__)[:most])
-        rows = [("team", "utility", "weight", "level")]
-        for i in shown:
-            name = self.team_names[i]
-            rows.append(
-                (str(name), f"{utilities[i]:#.9g}", f"{weights[i]:.4f}", level.get(name, ""))
-            )
-        lines = _table([row[: 4 if self.levels else 3] for row in rows])
+        utilities, slopes = self.team_utilities.tolist(), self.team_weights.tolist()
+        compared = utilities
+        columns = {"team": list(map(str, self.team_names)), "utility": _texts(utilities, "#.9g")}
+        if weights := self.welfare_weights:
+            compared = [u / w for u, w in zip(utilities, weights, strict=True)]
+            columns["weight"] = _texts(weights, ".9g")
+            columns["utility/weight"] = _texts(compared, "#.9g")
+            # Of the ratios, so that they sum to 1 whatever the weights' unit.
+            shares = [y * w for y, w in zip(slopes, weights, strict=True)]
+            columns["share"] = _texts(shares, ".4f")
+        else:
+            columns["weight"] = _texts(slopes, ".4f")
+        if self.levels:
+            level = {team: str(k) for k, each in enumerate(self.levels, 1) for team in each.teams}
+            columns["level"] = [level.get(name, "") for name in self.team_names]
+        shown = sorted(sorted(range(len(compared)), key=compared.__getitem__)[:most])
+        lines = _table([list(columns), *([cells[i] for cells in columns.values()] for i in shown)])
         hidden = len(utilities) - len(shown)
         return lines + [f"... and {hidden} more teams, none worse off"] * (hidden > 0)
 
 
 Callback = Callable[[Record], Any]
+
+
+def _texts(numbers: list[float], form: str) -> list[str]:
+    return [format(number, form) for number in numbers]
 
 
 def _table(rows: list[Any]) -> list[str]:

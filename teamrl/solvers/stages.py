@@ -7,6 +7,7 @@ import numpy as np
 
 from teamrl.core.errors import InputError
 from teamrl.core.status import Status
+from teamrl.solvers import team_weights
 from teamrl.solvers.certificate import Certificate, StageResult
 from teamrl.solvers.driver import Driver
 from teamrl.solvers.objective import LinearConstraints, Objective, Prices, combine
@@ -33,19 +34,23 @@ class RunResult:
     upper: float
     prices: Prices
     levels: list[Level] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
 
 
 def run_stages(driver: Driver, welfare: Welfare, tol: float) -> RunResult:
-    problem = driver.problem
-    teams, base = np.eye(problem.model.n_teams, problem.n_outcomes), np.zeros(problem.n_outcomes)
-    if problem.shared is not None:
-        base[len(teams)] = 1
-    objective = Objective(welfare, teams, problem.constraints, base)
+    objective = team_weights.objective_of(driver.problem, welfare)
+    if driver.shares is not None and len(driver.shares) == len(objective.rows):
+        driver.shares = driver.shares * objective.divisors  # they came as slopes in the utilities
+    notices = team_weights.assumed(welfare, driver.problem.model.mdp.team_names)
+    return replace(_run(driver, objective, tol), notices=notices)
+
+
+def _run(driver: Driver, objective: Objective, tol: float) -> RunResult:
     try:
         stopped = _make_feasible(driver, objective, tol) or _make_positive(driver, objective, tol)
         if stopped is not None:
             return stopped
-        if isinstance(welfare, Leximin) and len(teams) > 1:
+        if isinstance(objective.welfare, Leximin) and len(objective.rows) > 1:
             return _leximin(driver, objective, tol)
         end = driver.stage("solve", objective, tol)
     except KeyboardInterrupt:  # between two stages
@@ -130,13 +135,16 @@ def _leximin(driver: Driver, objective: Objective, tol: float) -> RunResult:
         # A floor may be missed by half of what it sinks at the next level.
         constraints = own.plus(rows[~left], floors[~left], scales[~left] / n)
         guess = np.append(own_shadow, floor_shadow[~left])
-        level = Objective(MaxMin(), rows[left], constraints, shadow_guess=guess)
+        level = Objective(
+            MaxMin(), rows[left], constraints, shadow_guess=guess, unit=objective.unit
+        )
         before, name = driver.best, f"level {len(levels) + 1}" if levels else "solve"
         ends.append(end := driver.stage(name, level, LEVEL_GAP * tol))
 
         value, shares = level.value(end.outcomes), end.prices.shares
         fixed = np.flatnonzero(left)[shares >= BLOCKING * shares.max()]
-        held = {names[i]: float(floors[i]) for i in np.flatnonzero(~left)}
+        least = floors * objective.unit * objective.divisors
+        held = {names[i]: float(least[i]) for i in np.flatnonzero(~left)}
         levels.append((Level([names[i] for i in fixed], held, value, end.upper, 0.0), left))
         if end.status != Status.OPTIMAL:
             if constraints.violation(end.outcomes) > LEVEL_GAP * tol and len(levels) > 1:
@@ -151,7 +159,10 @@ def _leximin(driver: Driver, objective: Objective, tol: float) -> RunResult:
         floors -= FLOOR_SINKING * tol * scales / n
 
     reached = combine(rows, driver.exact_outcomes(objective))
-    final = [_restate(problem, level, float(reached[left].min())) for level, left in levels]
+    final = [
+        _restate(problem, level, float(reached[left].min()), objective.unit)
+        for level, left in levels
+    ]
     status = ends[-1].status
     if status == Status.OPTIMAL and max(level.gap for level in final) > tol:
         status = Status.ITERATION_LIMIT
@@ -159,8 +170,9 @@ def _leximin(driver: Driver, objective: Objective, tol: float) -> RunResult:
     return RunResult(objective, status, message, ends[0].upper, ends[0].prices, final)
 
 
-def _restate(problem: TeamProblem, level: Level, reached: float) -> Level:
+def _restate(problem: TeamProblem, level: Level, reached: float, unit: float) -> Level:
     """The level as the last policy bears it out."""
     value = min(level.value, reached)
     upper = max(level.upper_bound, value)
-    return replace(level, value=value, upper_bound=upper, gap=problem.relative_gap(value, upper))
+    gap = problem.relative_gap(value, upper)
+    return replace(level, value=unit * value, upper_bound=unit * upper, gap=gap)

@@ -69,6 +69,8 @@ class _BuiltInForm(WelfareForm):
 
 
 class _MaxMinForm(_BuiltInForm):
+    """Of arguments that an objective's rows have already divided by the weights."""
+
     def value(self, u: np.ndarray) -> float:
         return float(u.min())
 
@@ -80,7 +82,7 @@ class _WeightedForm(WelfareForm):
     _welfare: Utilitarian | Gini
 
     def check(self, n: int, scale: float) -> None:
-        if (weights := self._welfare.weights) is not None and len(weights) != n:
+        if isinstance(weights := self._welfare.weights, tuple) and len(weights) != n:
             name = type(self._welfare).__name__
             raise InputError(f"{name} has {len(weights)} weights for {n} teams.")
 
