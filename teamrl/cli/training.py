@@ -168,7 +168,9 @@ def title(config: Config, mdp: TeamMDP, utility: str | None = None) -> str:
     states = sum(mdp.ranks.everyone(int((~mdp.terminal).sum())))
     sizes = {"state": states, "team": mdp.n_teams}
     counts = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in sizes.items())
+    weights = config.welfare.parameters.get("weights")
+    weighted = " (weights by size)" if weights == "size" else " (weighted)" * (weights is not None)
     return (
         f"{folder.source_name(config)}: {counts}, discount {mdp.discount:g}; "
-        f"utility {utility}, welfare {Path(config.welfare.name).name}"
+        f"utility {utility}, welfare {Path(config.welfare.name).name}{weighted}"
     )

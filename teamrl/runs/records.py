@@ -32,6 +32,7 @@ def describe(result: Result, prints: Fingerprint) -> dict[str, Any]:
         "ranks": result.ranks,
         "team_utilities": dict(zip(names, result.team_utilities.tolist(), strict=True)),
         "team_weights": dict(zip(names, result.team_weights.tolist(), strict=True)),
+        "welfare_weights": dict(zip(names, result.welfare_weights, strict=False)),
         "constraints": list(result.constraints),
         "shadow_prices": result.shadow_prices.tolist(),
         "levels": [

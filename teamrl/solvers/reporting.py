@@ -38,29 +38,32 @@ def result_of(driver: Driver, end: RunResult, tol: float) -> Result:
             f"{end.upper:.9g} that its tangents give."
         )
     status, message = _status(problem, end, closed=gap <= tol)
-    notices = _bottleneck(problem, end, outcomes) + _coarse(status, value, end.upper, tol)
+    unit, divisors = end.objective.unit, end.objective.divisors
+    value, upper = unit * value, unit * end.upper
+    notices = end.notices + _bottleneck(problem, end, outcomes) + _coarse(status, value, upper, tol)
     return Result(
         policy=policy_table(model, driver.best.policy),
         occupancy=model.table(driver.best.occupancy(model)),
         team_names=list(model.mdp.team_names),
         team_utilities=model.tensor(outcomes[: model.n_teams]),
-        team_weights=model.tensor(end.prices.shares),
+        team_weights=model.tensor(end.prices.shares / divisors),
         value=value,
         # A policy can pass the bound by rounding, or by using the tolerance on a constraint.
-        upper_bound=max(end.upper, value),
+        upper_bound=max(upper, value),
         gap=max(gap, 0.0),
         status=status,
         message=message,
         solver=driver.solver.name,
         iterations=driver.iterations,
         seconds=driver.seconds,
-        shadow_prices=model.tensor(end.prices.shadow * problem.constraint_units),
+        shadow_prices=model.tensor(unit * end.prices.shadow * problem.constraint_units),
         violation=violation,
         constraints=problem.constraint_names,
         levels=end.levels,
         history=driver.history,
         notices=model.mdp.notices + notices,
         ranks=model.ranks.count,
+        welfare_weights=divisors.tolist() if (divisors != 1).any() else [],
     )
 
 
@@ -97,7 +100,7 @@ def _bottleneck(problem: TeamProblem, end: RunResult, outcomes: np.ndarray) -> l
     model, welfare = problem.model, end.objective.welfare
     if not isinstance(welfare, MaxMin) or isinstance(welfare, Leximin) or model.n_teams == 1:
         return []
-    utilities, shares = outcomes[: model.n_teams], end.prices.shares
+    utilities, shares = outcomes[: model.n_teams] / end.objective.divisors, end.prices.shares
     if not np.isfinite(utilities).all():
         return []
     reached = model.teams.earning * float(not model.idle)

@@ -48,8 +48,9 @@ def draw(
             width_ratios=[1, ratio],
             height_ratios=[1, 1.3 + 1.7 * many][: len(panels)],
         )
+        what = "least utility/weight" if result.welfare_weights else "value"
         heading = (
-            f"{title}\n{result.status}: value {result.value:.8g}, "
+            f"{title}\n{result.status}: {what} {result.value:.8g}, "
             f"upper bound {result.upper_bound:.8g}"
         )
         figure.suptitle(heading, fontsize=12)
