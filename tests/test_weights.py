@@ -139,7 +139,7 @@ def test_weights_in_a_config_in_set_and_in_a_resumed_run():
     assert train("whole/config.yaml", "--out", "again")["value"] == record["value"]
     by_size = (CLINIC, "--set", "welfare.weights=size")
     assert (
-        train(*by_size, "--max-iterations", 2, "--out", "run", status=1)["status"]
+        train(*by_size, "--max-iterations", 2, "--out", "run", status=3)["status"]
         == "iteration_limit"
     )
     assert "welfare changed" in refusal("train", CLINIC, "--out", "run", "--resume")
