@@ -12,7 +12,7 @@ from teamrl.solvers.pmm.factor import Factoriser
 from teamrl.solvers.pmm.point import Iterate, PrimalDual
 from teamrl.solvers.team_problem import TeamProblem
 
-REFINEMENTS = 4  # the most for one direction; each gains as many digits as the factor has left
+REFINEMENTS = 20  # the most for one direction; a leximin takes about one for each earlier level
 CONJUGATE_STEPS = 30  # the most for one direction, where the Hessian's model is not exact
 
 
@@ -86,8 +86,9 @@ class BorderedSystem:
         solution = self._solve(gradient, right, total, out=primal[:pairs])
         if not self._curvature.exact:
             self._add_true_curvature(solution, allowed)
-        if products is not None and self._rounding > allowed:
-            self._refine(solution, right, total, allowed)
+        if self._rounding > allowed:
+            solution = self._refined(solution, right, allowed)
+            primal[:pairs] = solution.move
 
         own = relation.changes(eliminated, offsets, solution.p[factor.border], solution.level)
         primal[pairs:], dual[pairs:] = own.margins, own.multipliers
@@ -118,25 +119,41 @@ class BorderedSystem:
         p += level * self._level_p
         return p, level
 
-    def _refine(self, solution: _Solution, right: np.ndarray, total: float, allowed: float) -> None:
-        """Near the optimum Θ spans many orders, and a solve loses flow to rounding."""
-        factor, relation = self._factor, self._relation
+    def _refined(self, solution: _Solution, right: np.ndarray, allowed: float) -> _Solution:
+        """Near the optimum Θ spans many orders, and a solve loses flow to rounding.
+
+        The normal matrix squares the conditioning. Where a constraint has almost no room, its row
+        is all but a sum of the others, and the factor has no digit right along that sum. Solving
+        again for the residual then gains nothing, but conjugate directions mend one each.
+        """
+        factor = self._factor
         # An error in one team's outcome lowers the welfare by as much, whatever its weight.
         worth = factor.zeros()
         worth[factor.flow], worth[factor.border] = np.abs(self._point.values), self._weights.max()
-        before = np.inf
-        for _ in range(REFINEMENTS):
+        best, least = solution, np.inf
+        earlier: list[tuple[_Solution, float]] = []
+        while True:
             excess = factor.rows @ solution.move - factor.times_d(solution.p) - right
             excess += solution.level * self._level_column
-            error = worth @ np.abs(excess)
-            if not allowed < error < before:
-                return
-            reached = (
-                relation.along @ solution.p[factor.border] + relation.stiffness * solution.level
-            )
-            p, level = self._multipliers(excess, total - reached)
-            solution.add(_Solution(-factor.move_of(p), p, level))
-            before = error
+            if (error := worth @ np.abs(excess)) < least:
+                best, least = solution, error
+            if not error > allowed or len(earlier) == REFINEMENTS:
+                return best
+            self._model.clock.tick()
+            p, level = self._multipliers(excess, 0.0)
+            step = _Solution(-factor.move_of(p), p, level)
+            for other, size in earlier:
+                step.add(other, -self._product(step, other) / size)
+            if not abs(size := self._product(step, step)) > 0:
+                return best
+            earlier.append((step, size))
+            solution = _Solution(solution.move.copy(), solution.p.copy(), solution.level)
+            solution.add(step, step.p @ excess / size)
+
+    def _product(self, a: _Solution, b: _Solution) -> float:
+        """Of two corrections, in the normal matrix. From their moves, it loses no digits."""
+        of_rows = a.move @ (b.move / self._factor.theta) + a.p @ self._factor.times_d(b.p)
+        return float(of_rows + self._relation.stiffness * a.level * b.level)
 
     def _add_true_curvature(self, solution: _Solution, allowed: float) -> None:
         """Conjugate gradients, with the factor of the Hessian's model as their preconditioner."""
