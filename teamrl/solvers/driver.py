@@ -42,6 +42,7 @@ class _Stage:
     enough: Enough | None
     bar: ProgressBar
     first_iteration: int
+    solver: Solver
     stepper: Stepper | None = None
 
     def done(self) -> bool:
@@ -91,9 +92,17 @@ class Driver:
         return self.best.outcomes
 
     def stage(
-        self, name: str, objective: Objective, tol: float, enough: Enough | None = None
+        self,
+        name: str,
+        objective: Objective,
+        tol: float,
+        enough: Enough | None = None,
+        solver: Solver | None = None,
     ) -> StageResult:
-        """Maximise `objective` until the gap closes, `enough` holds, or something stops the run."""
+        """Maximise `objective` until the gap closes, `enough` holds, or something stops the run.
+
+        A `solver` takes the place of the run's own, for this stage.
+        """
         if self._replayed:
             result = self._replayed.pop(0)
         else:
@@ -101,7 +110,10 @@ class Driver:
             quiet = not self.controls.progress or self.problem.model.ranks.index > 0
             try:
                 with ProgressBar(name, tol, quiet) as bar:
-                    result = self._run(_Stage(name, certificate, enough, bar, self.iterations))
+                    solver = solver or self.solver
+                    result = self._run(
+                        _Stage(name, certificate, enough, bar, self.iterations, solver)
+                    )
             finally:
                 # What was saved belongs to this stage alone, even if the stage had no need of it.
                 self.best, self._resumed = certificate.best, None
@@ -141,7 +153,7 @@ class Driver:
             stage.certificate.evaluate_best()
         if stage.done():
             return Status.OPTIMAL
-        stage.stepper = stepper = self._start(stage.certificate)
+        stage.stepper = stepper = self._start(stage.certificate, stage.solver)
         status = (
             self._limit_reached(stage) if self._interrupted or not self._is_first_step else None
         )
@@ -159,10 +171,10 @@ class Driver:
                 self._save(stage)
         return status
 
-    def _start(self, certificate: Certificate) -> Stepper:
+    def _start(self, certificate: Certificate, solver: Solver) -> Stepper:
         prices = certificate.objective.first_prices(certificate.best.outcomes, self.shares)
         watched = self.controls.progress or self.controls.callback is not None
-        stepper = self.solver.start(Start(certificate, prices, self.warm, watched))
+        stepper = solver.start(Start(certificate, prices, self.warm, watched))
         saved, self._resumed = self._resumed, None
         if saved is not None:
             certificate.upper, certificate.prices = saved.upper, saved.prices

@@ -7,21 +7,15 @@ import numpy as np
 
 from teamrl.core.errors import InputError
 from teamrl.core.status import Status
-from teamrl.solvers import team_weights
-from teamrl.solvers.certificate import Certificate, StageResult
+from teamrl.solvers import leximin, team_weights
+from teamrl.solvers.certificate import Certificate
 from teamrl.solvers.driver import Driver
-from teamrl.solvers.objective import LinearConstraints, Objective, Prices, combine
+from teamrl.solvers.objective import LinearConstraints, Objective, Prices
 from teamrl.solvers.result import Level
-from teamrl.solvers.team_problem import TeamProblem
 from teamrl.welfare import Leximin, MaxMin, Welfare
 
-BLOCKING = 1e-3  # of the largest weight: a team with this much holds the max-min down
 AT_FAULT = 1e-7  # of the largest price: a constraint with this much is named in an infeasibility
 FEASIBILITY_TOL = 1e-6  # at the loosest, or a tight constraint would be left undecided
-
-# How leximin spends the tolerance. The floors start a little under their level and sink a little
-# at each later one: with no room to move, the later levels' multipliers would grow without bound.
-LEVEL_GAP, FLOOR_MARGIN, FLOOR_SINKING = 1 / 4, 1 / 5, 1 / 2
 
 
 @dataclass(frozen=True)
@@ -51,7 +45,10 @@ def _run(driver: Driver, objective: Objective, tol: float) -> RunResult:
         if stopped is not None:
             return stopped
         if isinstance(objective.welfare, Leximin) and len(objective.rows) > 1:
-            return _leximin(driver, objective, tol)
+            first, levels = leximin.run_levels(driver, objective, tol)
+            return RunResult(
+                objective, first.status, first.message, first.upper, first.prices, levels
+            )
         end = driver.stage("solve", objective, tol)
     except KeyboardInterrupt:  # between two stages
         return _unfinished(driver, objective, Status.INTERRUPTED)
@@ -113,66 +110,10 @@ def _make_positive(driver: Driver, objective: Objective, tol: float) -> RunResul
     if worst.value(end.outcomes) > 0:
         return None
     shares, names = end.prices.shares, driver.problem.model.mdp.team_names
-    poor = [repr(names[i]) for i in np.flatnonzero(shares > BLOCKING * shares.max())]
+    poor = [repr(names[i]) for i in np.flatnonzero(shares > leximin.BLOCKING * shares.max())]
     raise InputError(
         f"{objective.welfare!r} needs every team's utility to be positive, and no policy achieves "
         f"that: {'team' if len(poor) == 1 else 'the worst-off of teams'} {', '.join(poor)} can "
         f"get at most {end.upper:.6g}. Shift the rewards up, make every team reachable, or use "
         "Leximin, MaxMin or Gini, which allow any sign."
     )
-
-
-def _leximin(driver: Driver, objective: Objective, tol: float) -> RunResult:
-    """Max-min among the teams not yet fixed, with floors under those that are."""
-    problem, names = driver.problem, driver.problem.model.mdp.team_names
-    rows = objective.rows + objective.base  # a shared utility counts for every team
-    n, own = len(rows), objective.constraints
-    floors, scales = np.full(n, np.nan), np.zeros(n)
-    own_shadow, floor_shadow = np.zeros(len(own)), np.zeros(n)  # guesses for the next level
-    levels: list[tuple[Level, np.ndarray]] = []  # each with the teams that were left at it
-    ends: list[StageResult] = []
-    while (left := np.isnan(floors)).any():
-        # A floor may be missed by half of what it sinks at the next level.
-        constraints = own.plus(rows[~left], floors[~left], scales[~left] / n)
-        guess = np.append(own_shadow, floor_shadow[~left])
-        level = Objective(
-            MaxMin(), rows[left], constraints, shadow_guess=guess, unit=objective.unit
-        )
-        before, name = driver.best, f"level {len(levels) + 1}" if levels else "solve"
-        ends.append(end := driver.stage(name, level, LEVEL_GAP * tol))
-
-        value, shares = level.value(end.outcomes), end.prices.shares
-        fixed = np.flatnonzero(left)[shares >= BLOCKING * shares.max()]
-        least = floors * objective.unit * objective.divisors
-        held = {names[i]: float(least[i]) for i in np.flatnonzero(~left)}
-        levels.append((Level([names[i] for i in fixed], held, value, end.upper, 0.0), left))
-        if end.status != Status.OPTIMAL:
-            if constraints.violation(end.outcomes) > LEVEL_GAP * tol and len(levels) > 1:
-                driver.best = before
-            break
-
-        shadow = end.prices.shadow / shares.max()
-        own_shadow, floor_shadow[~left] = shadow[: len(own)], shadow[len(own) :]
-        floor_shadow[left] = shares / shares.max()
-        scales[fixed] = problem.gap_scale(value)
-        floors[fixed] = value - FLOOR_MARGIN * tol * scales[fixed]
-        floors -= FLOOR_SINKING * tol * scales / n
-
-    reached = combine(rows, driver.exact_outcomes(objective))
-    final = [
-        _restate(problem, level, float(reached[left].min()), objective.unit)
-        for level, left in levels
-    ]
-    status = ends[-1].status
-    if status == Status.OPTIMAL and max(level.gap for level in final) > tol:
-        status = Status.ITERATION_LIMIT
-    message = ends[-1].message and f"Level {len(final)} is not proven. {ends[-1].message}"
-    return RunResult(objective, status, message, ends[0].upper, ends[0].prices, final)
-
-
-def _restate(problem: TeamProblem, level: Level, reached: float, unit: float) -> Level:
-    """The level as the last policy bears it out."""
-    value = min(level.value, reached)
-    upper = max(level.upper_bound, value)
-    gap = problem.relative_gap(value, upper)
-    return replace(level, value=unit * value, upper_bound=unit * upper, gap=gap)
