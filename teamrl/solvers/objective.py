@@ -110,6 +110,11 @@ class Objective:
         return -math.inf if math.isnan(value) else value
 
     @property
+    def follows(self) -> bool:
+        """Whether it starts from an earlier optimum, whose multipliers are `shadow_guess`."""
+        return bool(self.shadow_guess.any())
+
+    @property
     def divisors(self) -> np.ndarray:
         """What each argument's utility is divided by, in the user's terms: a max-min's weights."""
         weights = self.welfare.weights if isinstance(self.welfare, MaxMin) else None

@@ -134,6 +134,9 @@ class BorderedSettings:
     least_cold: float = 1e-3
     # The relative residual of its values, which is far below what that share disturbs.
     warm_accuracy: float = 1e-6
+    # A later level of a leximin starts with a gap of about its value, and with the floors' room
+    # worth this share of that. More would only make the multipliers larger.
+    priced_room: float = 0.1
     # A margin's share of the gap is a pair's, times (pairs / outcomes) to this power. With less,
     # the weights would settle long before the policy.
     margin_power: float = 0.5

@@ -97,7 +97,9 @@ class Switcher:
             return Kind.PLANNING
         # With no rewards any policy may be optimal, which only a proximal step proves exactly.
         rewarded = problem.model.largest_reward > 0
-        return Kind.FACTORED if rewarded and costs.factor_first(problem) else Kind.PROXIMAL
+        # Proximal steps stall on the floors of a leximin's later level.
+        worth_a_factor = costs.factor_next if self._objective.follows else costs.factor_first
+        return Kind.FACTORED if rewarded and worth_a_factor(problem) else Kind.PROXIMAL
 
     def _interior(self) -> Kind:
         return Kind.FACTORED if costs.factor_next(self._problem) else Kind.MATRIX_FREE
