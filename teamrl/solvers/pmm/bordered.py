@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from teamrl.core.chain import Chain
+from teamrl.core.chain import EXACT, Chain
 from teamrl.core.linalg.krylov import EPSILON
 from teamrl.core.linalg.sparse import host, tensor
 from teamrl.solvers.base import Start
-from teamrl.solvers.objective import Objective
+from teamrl.solvers.objective import Objective, Prices
 from teamrl.solvers.pmm.barrier import Barrier, Unknowns
 from teamrl.solvers.pmm.factor import Factoriser
 from teamrl.solvers.pmm.lengths import Lengths
@@ -50,15 +50,16 @@ class Bordered:
 
     def first(self, start: Start) -> PrimalDual:
         """A warm start is mixed with as much of the cold one as matches its own error."""
+        if self._objective.follows and (point := self._following(start)) is not None:
+            return point
         cold = self._cold()
         if not start.warm:
             return cold
-        warm = self._warm(start)
+        warm = self._warm(start, start.prices, self._settings.bordered.warm_accuracy)
         share = self.at(warm).distance.error / self.at(cold).distance.gap
         if not share < 1:
             return cold
-        share = max(share, self._settings.bordered.least_cold)
-        return PrimalDual(*(share * a + (1 - share) * b for a, b in zip(cold, warm, strict=True)))
+        return _mixed(cold, warm, max(share, self._settings.bordered.least_cold))
 
     def adopt(self, vector: Tensor) -> np.ndarray:
         return host(vector)
@@ -96,21 +97,42 @@ class Bordered:
             mu, missing = moved, left
         return tensor(mu, self._model.device)
 
-    def _warm(self, start: Start) -> PrimalDual:
+    def _following(self, start: Start) -> PrimalDual | None:
+        """The last level's optimum, with its multipliers so large that the floors' room is the gap.
+
+        That is near the new central path, and the multipliers have only to fall. From a cold
+        start they must grow by many orders, in steps that stay short.
+        """
+        objective, settings = self._objective, self._settings.bordered
+        outcomes, constraints = start.certificate.best.outcomes, objective.constraints
+        slack = np.maximum(constraints.rows @ outcomes - constraints.bounds, 0)
+        room = objective.shadow_guess @ slack
+        gap = self._problem.gap_scale(np.abs(objective.rows @ outcomes).mean())
+        if not EPSILON * gap < room < np.inf:
+            return None
+        shadow = settings.priced_room * gap / room * objective.shadow_guess
+        prices = objective.first_prices(outcomes, shadow=shadow)
+        cold, warm = self._cold(prices), self._warm(start, prices, EXACT)
+        point = _mixed(cold, warm, min(gap / (cold.primal @ cold.dual), 1))
+        # No product may start far below its aim. In rarely visited states the slack makes it up.
+        aim, pairs = gap * self._gap_shares, self._model.n_pairs
+        teams = slice(pairs, len(aim) - len(constraints))  # their multipliers must keep their sum
+        np.maximum(point.primal[teams], aim[teams] / point.dual[teams], out=point.primal[teams])
+        np.maximum(point.dual, aim / point.primal, out=point.dual)
+        return point if np.isfinite(self.at(point).distance.error) else None
+
+    def _warm(self, start: Start, prices: Prices, accuracy: float) -> PrimalDual:
         """The given policy's occupancy, and its own values at the given prices."""
         problem, model, best = self._problem, self._model, start.certificate.best
         tangent = problem.tangent(best.occupancy(model))
-        gradient = problem.weighted_gradient(tangent, start.prices.weights)
-        chain, accuracy = (
-            best.chain or Chain(model, best.policy),
-            self._settings.bordered.warm_accuracy,
-        )
+        gradient = problem.weighted_gradient(tangent, prices.weights)
+        chain = best.chain or Chain(model, best.policy)
         values = chain.values(model.pairs.sum(gradient * best.policy), None, accuracy)
         slack = model.shaping(values).add_(gradient).neg_().clamp_min_(0)
-        own = self._barrier.warm(start.prices, tangent.outcomes)
+        own = self._barrier.warm(prices, tangent.outcomes)
         return _joined(host(tangent.point), host(slack), host(values), own)
 
-    def _cold(self) -> PrimalDual:
+    def _cold(self, prices: Prices | None = None) -> PrimalDual:
         """Near the uniform policy from every state, with slacks of the size of a reward."""
         model, settings = self._model, self._settings.bordered
         state, counts = host(model.pairs.state).astype(np.intp), host(model.pairs.counts)
@@ -121,7 +143,7 @@ class Bordered:
         mu = (visits / counts).take(state)
 
         tangent = self._tangent(mu)
-        prices = self._objective.first_prices(tangent.outcomes)
+        prices = prices or self._objective.first_prices(tangent.outcomes)
         gradient = self._weighted_gradient(tangent, prices.weights)
         sizes, power = np.abs(gradient), settings.peak_power
         typical = sizes.mean() ** (1 - power) * sizes.max() ** power
@@ -227,6 +249,10 @@ class _BorderedNewton:
         primal += self.at.point.primal
         dual += self.at.point.dual
         return primal, dual
+
+
+def _mixed(cold: PrimalDual, warm: PrimalDual, share: float) -> PrimalDual:
+    return PrimalDual(*(share * a + (1 - share) * b for a, b in zip(cold, warm, strict=True)))
 
 
 def _joined(mu: np.ndarray, slack: np.ndarray, values: np.ndarray, own: Unknowns) -> PrimalDual:
