@@ -51,6 +51,53 @@ def highs_max_min(mdp):
     return -answer.fun / scale
 
 
+def highs_level(mdp, floors, weights=None, limits=()):
+    """The most uᵢ/wᵢ for the worst-off team without a floor, each team's share, and the error.
+
+    The error is what HiGHS's feasibility tolerance is worth at its own multipliers.
+    """
+    pairs, scale, names = np.flatnonzero(mdp.available), mdp.n_states, list(mdp.team_names)
+    owner = mdp.teams[pairs // mdp.n_actions]
+    earned = (owner == np.arange(mdp.n_teams)[:, None]) * mdp.rewards.ravel()[pairs]
+    ranked = np.array([name not in floors for name in names]) * np.array(weights or 1.0)
+    rows, least = list(earned), [floors.get(name, 0.0) for name in names]
+    for limit in limits:
+        if isinstance(limit, constraints.Budget):
+            rows.append(-(limit.cost.reshape(mdp.n_states, -1) * mdp.available).ravel()[pairs])
+            least.append(-limit.limit)
+        else:
+            rows.append(earned[names.index(limit.team)])
+            least.append(limit.at_least)
+    tolerance = 1e-9
+    for method in ("highs-ds", "highs-ipm"):
+        answer = linprog(
+            np.append(np.zeros(len(pairs)), -1),
+            A_ub=np.column_stack([-np.array(rows), np.append(ranked, np.zeros(len(limits)))]),
+            b_ub=-scale * np.array(least),
+            A_eq=sp.hstack([flow_matrix(mdp)[:, pairs], sp.csr_array((mdp.n_states, 1))]),
+            b_eq=mdp.initial * scale,
+            bounds=[(0, None)] * len(pairs) + [(None, None)],
+            method=method,
+            options={f"{side}_feasibility_tolerance": tolerance for side in ("primal", "dual")},
+        )
+        if answer.status == 0:
+            break
+    assert answer.status == 0, answer.message
+    prices = np.abs(np.append(answer.ineqlin.marginals, answer.eqlin.marginals.max()))
+    return -answer.fun / scale, prices[: len(names)] * ranked, tolerance * prices.sum() / scale
+
+
+def highs_leximin(mdp, weights=None, limits=(), room=1e-9):
+    """Each team's uᵢ/wᵢ, by linear programs that set their own floors, this far under a level."""
+    floors, reached = {}, np.zeros(mdp.n_teams)
+    while len(floors) < mdp.n_teams:
+        value, shares, _ = highs_level(mdp, floors, weights, limits)
+        for i in np.flatnonzero(shares > 1e-6):
+            reached[i] = value
+            floors[mdp.team_names[i]] = (value - room * abs(value)) * (weights[i] if weights else 1)
+    return reached
+
+
 def _utility(utility, mu, earned, reward, states, rules, horizon):
     if isinstance(utility, utilities.MeanVariance):
         # Clarabel needs the cone's entries near 1, and its rows sparse.
