@@ -190,7 +190,7 @@ def test_ctrl_c_between_stages_loses_nothing(monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("teamrl.solvers.stages._restate", interrupt)
+    monkeypatch.setattr("teamrl.solvers.leximin._restate", interrupt)
     result = teamrl.solve(**RUNS["levels"])
     assert result.status == "interrupted"
     assert result.value == pytest.approx(oracle.highs_max_min(RUNS["levels"]["mdp"]), rel=1e-6)
