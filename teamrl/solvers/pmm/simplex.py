@@ -37,7 +37,7 @@ class Simplex:
         self._tableau, self._negligible, self._scale = tableau, negligible, scale
         constraints, teams = objective.constraints, len(objective.rows)
         self._rows = np.vstack([objective.rows, constraints.rows])
-        self._reward = np.abs(self._rows).sum(1) * scale
+        self._row_sizes = np.abs(self._rows).sum(1) * scale
         self._ranked = np.append(np.ones(teams), np.zeros(len(constraints)))
         slacks = self._rows @ (mu @ tableau.gradients)
         slacks -= np.append(objective.shift, constraints.bounds)
@@ -111,7 +111,7 @@ class Simplex:
         return gains
 
     def _choose(self, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """The variables to move, their rates, and the longest step."""
+        """The variables to move, ascending; their rates; and the longest step."""
         pushed = (gains < 0) & (self._point > 0)
         # The start may miss a constraint within the tolerance.
         pushed[self._pairs :][self._tight] |= self._slacks[self._tight] < -EPSILON * self._scale
@@ -154,17 +154,16 @@ class Simplex:
 
         A key that is alone in its state is the state's visits, which no policy makes negative.
         """
-        tableau, basic = self._tableau, self._point != 0
-        basic[moving] = basic[self._mixed] = True
-        basic[tableau.keys] = False
-        shared = tableau.keys[tableau.state[basic[: self._pairs]]]
-        basic[: self._pairs], basic[self._pairs :] = False, True
-        basic[shared] = basic[self._mixed] = True
-        basic[self._pairs :][self._tight] = False
-        size = np.abs(direction[: self._pairs]).max()
-        basic[: self._pairs] &= direction[: self._pairs] < -NOISE * size
-        basic[self._pairs :] &= direction[self._pairs :] < -NOISE * size * self._reward
-        falling = np.flatnonzero(basic)
+        tableau, pairs = self._tableau, self._pairs
+        used = self._point > 0
+        used[moving] = used[self._mixed] = True
+        used[tableau.keys] = False
+        shared = tableau.keys[tableau.state[used[:pairs]]]
+        basic = np.append(shared, np.array(self._mixed, np.intp))
+        noise = NOISE * np.abs(direction[:pairs]).max()
+        loose = direction[pairs:] < -noise * self._row_sizes
+        loose[self._tight] = False
+        falling = np.append(basic[direction[basic] < -noise], pairs + np.flatnonzero(loose))
         if not len(falling):
             return -1, np.inf
         lengths = np.maximum(self._point[falling], 0) / -direction[falling]
@@ -174,17 +173,20 @@ class Simplex:
 
     def _blocker(self, leaving: int, moving: np.ndarray, amounts: np.ndarray) -> int:
         """The moving variable that lowers `leaving` most."""
-        tableau, of_level = self._tableau, 0.0
+        tableau, of_level, count = self._tableau, 0.0, len(self._mixed)
+        pairs = np.append(np.array(self._mixed, np.intp), moving[moving < self._pairs])
+        effects = self._effects(pairs)
+        # What a unit of each pair adds to it, before the mixed ones and t restore the tight rows.
         if leaving >= self._pairs:
-            direct = tableau.advantages @ self._rows[leaving - self._pairs]
-            of_level = -self._ranked[leaving - self._pairs]
+            direct, of_level = effects[leaving - self._pairs], -self._ranked[leaving - self._pairs]
         elif leaving in self._mixed:
-            direct = np.eye(1, self._pairs, leaving)[0]
+            direct = (pairs == leaving).astype(float)
         else:
-            direct = -tableau.displacing(tableau.state[leaving])
-        multipliers = self._priced(direct[self._mixed], of_level)
-        rates = np.append(direct + tableau.advantages @ (multipliers @ self._rows), -multipliers)
-        return int(moving[(rates[moving] * amounts).argmin()])
+            direct = -tableau.displacing(tableau.state[leaving])[pairs]
+        multipliers = self._priced(direct[:count], of_level)
+        of_slacks = -multipliers[moving[moving >= self._pairs] - self._pairs]
+        rates = np.append((direct + multipliers @ effects)[count:], of_slacks)
+        return int(moving[(rates * amounts).argmin()])
 
     def _exchange(self, leaving: int, moving: np.ndarray, amounts: np.ndarray) -> None:
         """Take `leaving` out of the basis, for one of the variables that moved."""

@@ -32,7 +32,7 @@ class Tableau:
         self._arriving = self._flow.T
         self._known: dict[int, np.ndarray] = {}  # what some pairs displace
         self.keys = np.full(model.n_states, -1)
-        self.inverse = self.advantages = np.zeros((0, 0))
+        self.inverse = self._values = self.advantages = np.zeros((0, 0))
 
     def follow(self, mu: np.ndarray) -> None:
         """Make the keys pairs that `mu` uses."""
@@ -48,7 +48,8 @@ class Tableau:
         self.keys[changed] = most[changed]
         chain = self._flow[self.keys].toarray()
         self.inverse = inv(chain.T, overwrite_a=True, check_finite=False).T
-        self.advantages = self.gradients - self._flow @ (self.inverse @ self.gradients[self.keys])
+        self._values = self.inverse @ self.gradients[self.keys]
+        self.advantages = self.gradients - self._flow @ self._values
 
     def swap(self, pair: int) -> None:
         """Make `pair` the key of its state."""
@@ -56,9 +57,10 @@ class Tableau:
         pivot, change[state] = change[state], change[state] - 1
         column = self.inverse[:, state] / pivot
         _subtract_outer(self.inverse, column, change)
+        _subtract_outer(self._values, -column, self.advantages[pair])
         _subtract_outer(self.advantages, self._flow @ column, self.advantages[pair].copy())
-        for known in self._known.values():
-            known -= known[state] / pivot * change
+        for other, known in self._known.items():
+            self._known[other] = blas.daxpy(change, known, a=-known[state] / pivot)
         self.keys[state] = pair
 
     def displaced(self, pairs: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -83,7 +85,7 @@ class Tableau:
     def values(self, weights: np.ndarray) -> np.ndarray:
         """The keys' value function, refined once: large weights leave no digits to lose."""
         rewards = self.gradients @ weights
-        values = self.inverse @ rewards[self.keys]
+        values = self._values @ weights
         return values + self.inverse @ (rewards - self._flow @ values)[self.keys]
 
     def _displaced_by(self, pair: int) -> np.ndarray:
