@@ -46,8 +46,13 @@ def run_levels(driver: Driver, objective: Objective, tol: float) -> tuple[StageR
         utilities = floors * objective.unit * objective.divisors
         held = {names[i]: float(utilities[i]) for i in np.flatnonzero(~left)}
         levels.append((Level([names[i] for i in fixed], held, value, end.upper, 0.0), left))
-        if end.status != Status.OPTIMAL:
-            if constraints.violation(end.outcomes) > LEVEL_GAP * tol and len(levels) > 1:
+        feasible = constraints.violation(end.outcomes) <= LEVEL_GAP * tol
+        # A stall has a message. Its gap may do all the same, which the last policy will show.
+        stalled = end.status == Status.ITERATION_LIMIT and end.message
+        if stalled and feasible and abs(problem.relative_gap(value, end.upper)) <= tol:
+            ends[-1] = replace(end, status=Status.OPTIMAL, message="")
+        elif end.status != Status.OPTIMAL:
+            if not feasible and len(levels) > 1:
                 driver.best = before
             break
 
@@ -63,11 +68,20 @@ def run_levels(driver: Driver, objective: Objective, tol: float) -> tuple[StageR
         _restate(problem, level, float(reached[left].min()), objective.unit)
         for level, left in levels
     ]
-    status = ends[-1].status
-    if status == Status.OPTIMAL and max(level.gap for level in final) > tol:
-        status = Status.ITERATION_LIMIT
-    message = ends[-1].message and f"Level {len(final)} is not proven. {ends[-1].message}"
+    status, message = _verdict(ends[-1], final, tol)
     return replace(ends[0], status=status, message=message), final
+
+
+def _verdict(last: StageResult, levels: list[Level], tol: float) -> tuple[Status, str]:
+    """`optimal` needs every level's gap, as the last policy leaves it."""
+    if last.status != Status.OPTIMAL:
+        return last.status, last.message and f"Level {len(levels)} is not proven. {last.message}"
+    for number, level in enumerate(levels, 1):
+        if not level.gap <= tol:
+            return Status.ITERATION_LIMIT, (
+                f"Level {number} is proven only to a gap of {level.gap:.2g}; loosen the tolerance."
+            )
+    return Status.OPTIMAL, ""
 
 
 def _restate(problem: TeamProblem, level: Level, reached: float, unit: float) -> Level:
