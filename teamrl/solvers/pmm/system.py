@@ -148,7 +148,9 @@ class BorderedSystem:
                 return best
             earlier.append((step, size))
             solution = _Solution(solution.move.copy(), solution.p.copy(), solution.level)
-            solution.add(step, step.p @ excess / size)
+            # Rounding puts error back along the earlier ones, and no new direction would mend it.
+            for other, size in earlier:
+                solution.add(other, other.p @ excess / size)
 
     def _product(self, a: _Solution, b: _Solution) -> float:
         """Of two corrections, in the normal matrix. From their moves, it loses no digits."""
