@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from teamrl.core.clock import OutOfTime
 from teamrl.core.status import Status
 from teamrl.solvers import snapshot
 from teamrl.solvers.base import Diverged, Solver, Stalled, Start, Stepper
-from teamrl.solvers.certificate import Certificate, StageResult
+from teamrl.solvers.certificate import Certificate, Proposal, StageResult
 from teamrl.solvers.evaluation import EvaluatedPolicy, unevaluated
 from teamrl.solvers.objective import Objective
 from teamrl.solvers.progress_bar import ProgressBar
@@ -21,6 +21,9 @@ from teamrl.solvers.team_problem import TeamProblem
 Enough = Callable[[Certificate], bool]
 
 GRACE = 0.5  # seconds that a run's first step gets under any time limit
+# Of a bound near the end of a leximin's later level. Its multipliers make the values of far states
+# huge, and only sweeps discount their rounding by the way to them.
+LATE_SWEEPS = 200
 NO_STEP = "Stopped at the time limit, which is too short for one step on this model; raise it."
 
 
@@ -44,6 +47,11 @@ class _Stage:
     first_iteration: int
     solver: Solver
     stepper: Stepper | None = None
+
+    def check(self, proposal: Proposal) -> None:
+        if self.certificate.objective.follows and not proposal.evaluated.error:
+            proposal = replace(proposal, sweeps=max(proposal.sweeps, LATE_SWEEPS))
+        self.certificate.update(proposal)
 
     def done(self) -> bool:
         if self.enough is not None and self.enough(self.certificate):
@@ -162,7 +170,7 @@ class Driver:
             self.iterations += 1
             status = self._limit_reached(stage)
             if worth_a_check or status is not None:
-                stage.certificate.update(stepper.propose())
+                stage.check(stepper.propose())
                 status = Status.OPTIMAL if stage.done() else status
                 self._record(stage)
                 if self.controls.callback is not None:
