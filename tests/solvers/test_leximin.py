@@ -1,5 +1,7 @@
 """Leximin's levels against linear programs that share no code with the solver."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,8 @@ import teamrl
 from scripts.bench import families
 from teamrl import envs
 from teamrl.constraints import Budget, Floor
+from teamrl.core.status import Status
+from teamrl.solvers.driver import Driver
 from teamrl.solvers.pmm import pivoting
 from teamrl.utilities import Entropy, MeanVariance
 from teamrl.welfare import Leximin
@@ -71,6 +75,16 @@ def test_roads_with_one_start(seed, discount):
     assert result.iterations <= 40 * len(result.levels)
 
 
+def test_many_districts_most_of_them_far_from_the_start():
+    mdp = roads(1, 900, 30, 0.85)
+    result = teamrl.solve(mdp, None, Leximin())
+    assert result.status == "optimal" and len(result.levels) >= 10
+    assert result.iterations <= 40 * len(result.levels)
+    earned = oracle.team_values(mdp, oracle.occupancy(mdp, result.policy))
+    for level in result.levels:
+        assert earned[level.teams].min() >= level.value * (1 - 1e-9)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_well_linked_teams_take_one_step_of_pivots_a_level(seed, monkeypatch):
     monkeypatch.setattr(pivoting, "PIVOT_WORK", 0)  # as on a model too large for HiGHS to be quick
@@ -92,6 +106,25 @@ def test_interior_steps_take_over_when_the_pivots_run_out(monkeypatch):
     result = teamrl.solve(mdp, None, Leximin(), checkpoints=store)
     assert_levels_hold(mdp, result)
     assert_levels_hold(mdp, teamrl.solve(mdp, None, Leximin(), checkpoints=Memory(store.saved[-3])))
+
+
+@pytest.mark.parametrize(("looser", "status"), [(2, "optimal"), (1000, "iteration_limit")])
+def test_a_level_that_stalls_counts_only_if_its_gap_is_within_the_tolerance(
+    looser, status, monkeypatch
+):
+    stage = Driver.stage
+
+    def stalling(driver, name, objective, tol, **more):
+        end = stage(driver, name, objective, tol / 100, **more)
+        if name != "level 2":
+            return end
+        upper = end.upper * (1 + looser * tol)
+        return replace(end, status=Status.ITERATION_LIMIT, message="Stalled.", upper=upper)
+
+    monkeypatch.setattr(Driver, "stage", stalling)
+    result = teamrl.solve(models.islands(0)[0], None, Leximin())
+    assert result.status == status
+    assert (max(level.gap for level in result.levels) <= TOL) == (status == "optimal")
 
 
 def test_a_run_resumes_between_levels_of_pivots():

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import blas, inv
 
 from teamrl.core.linalg.sparse import host
+from teamrl.solvers.pmm import costs
 from teamrl.solvers.team_problem import TeamProblem
 
 KEPT = 0.01  # of its state's largest occupancy: a key with this much is as good as any
@@ -43,7 +44,8 @@ class Tableau:
             for pair in most[changed]:
                 self.swap(pair)
             return
-        self._model.clock.tick()
+        # An inverse cannot be stopped, so one that would overrun the time limit is not begun.
+        self._model.clock.tick(ahead=2 * len(most) ** 3 / costs.DENSE_SPEED * costs.UNIT)
         self._known.clear()
         self.keys[changed] = most[changed]
         chain = self._flow[self.keys].toarray()
