@@ -119,6 +119,7 @@ class BorderedSystem:
         p += level * self._level_p
         return p, level
 
+    @np.errstate(over="ignore", invalid="ignore")  # where multipliers run off; the best is kept
     def _refined(self, solution: _Solution, right: np.ndarray, allowed: float) -> _Solution:
         """Near the optimum Θ spans many orders, and a solve loses flow to rounding.
 
