@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from teamrl.core.clock import OutOfTime
 from teamrl.core.status import Status
 from teamrl.solvers import snapshot
 from teamrl.solvers.base import Diverged, Solver, Stalled, Start, Stepper
-from teamrl.solvers.certificate import Certificate, StageResult
+from teamrl.solvers.certificate import Certificate, Proposal, StageResult
 from teamrl.solvers.evaluation import EvaluatedPolicy, unevaluated
 from teamrl.solvers.objective import Objective
 from teamrl.solvers.progress_bar import ProgressBar
@@ -21,6 +21,9 @@ from teamrl.solvers.team_problem import TeamProblem
 Enough = Callable[[Certificate], bool]
 
 GRACE = 0.5  # seconds that a run's first step gets under any time limit
+# Of a bound near the end of a leximin's later level. Its multipliers make the values of far states
+# huge, and only sweeps discount their rounding by the way to them.
+LATE_SWEEPS = 200
 NO_STEP = "Stopped at the time limit, which is too short for one step on this model; raise it."
 
 
@@ -42,7 +45,13 @@ class _Stage:
     enough: Enough | None
     bar: ProgressBar
     first_iteration: int
+    solver: Solver
     stepper: Stepper | None = None
+
+    def check(self, proposal: Proposal) -> None:
+        if self.certificate.objective.follows and not proposal.evaluated.error:
+            proposal = replace(proposal, sweeps=max(proposal.sweeps, LATE_SWEEPS))
+        self.certificate.update(proposal)
 
     def done(self) -> bool:
         if self.enough is not None and self.enough(self.certificate):
@@ -91,9 +100,17 @@ class Driver:
         return self.best.outcomes
 
     def stage(
-        self, name: str, objective: Objective, tol: float, enough: Enough | None = None
+        self,
+        name: str,
+        objective: Objective,
+        tol: float,
+        enough: Enough | None = None,
+        solver: Solver | None = None,
     ) -> StageResult:
-        """Maximise `objective` until the gap closes, `enough` holds, or something stops the run."""
+        """Maximise `objective` until the gap closes, `enough` holds, or something stops the run.
+
+        A `solver` takes the place of the run's own, for this stage.
+        """
         if self._replayed:
             result = self._replayed.pop(0)
         else:
@@ -101,7 +118,10 @@ class Driver:
             quiet = not self.controls.progress or self.problem.model.ranks.index > 0
             try:
                 with ProgressBar(name, tol, quiet) as bar:
-                    result = self._run(_Stage(name, certificate, enough, bar, self.iterations))
+                    solver = solver or self.solver
+                    result = self._run(
+                        _Stage(name, certificate, enough, bar, self.iterations, solver)
+                    )
             finally:
                 # What was saved belongs to this stage alone, even if the stage had no need of it.
                 self.best, self._resumed = certificate.best, None
@@ -141,7 +161,7 @@ class Driver:
             stage.certificate.evaluate_best()
         if stage.done():
             return Status.OPTIMAL
-        stage.stepper = stepper = self._start(stage.certificate)
+        stage.stepper = stepper = self._start(stage.certificate, stage.solver)
         status = (
             self._limit_reached(stage) if self._interrupted or not self._is_first_step else None
         )
@@ -150,7 +170,7 @@ class Driver:
             self.iterations += 1
             status = self._limit_reached(stage)
             if worth_a_check or status is not None:
-                stage.certificate.update(stepper.propose())
+                stage.check(stepper.propose())
                 status = Status.OPTIMAL if stage.done() else status
                 self._record(stage)
                 if self.controls.callback is not None:
@@ -159,10 +179,10 @@ class Driver:
                 self._save(stage)
         return status
 
-    def _start(self, certificate: Certificate) -> Stepper:
+    def _start(self, certificate: Certificate, solver: Solver) -> Stepper:
         prices = certificate.objective.first_prices(certificate.best.outcomes, self.shares)
         watched = self.controls.progress or self.controls.callback is not None
-        stepper = self.solver.start(Start(certificate, prices, self.warm, watched))
+        stepper = solver.start(Start(certificate, prices, self.warm, watched))
         saved, self._resumed = self._resumed, None
         if saved is not None:
             certificate.upper, certificate.prices = saved.upper, saved.prices
@@ -205,8 +225,8 @@ class Driver:
     def _record(self, stage: _Stage) -> None:
         certificate, last = stage.certificate, self.history[-1:]
         value, gap = certificate.value, max(certificate.gap, 0.0)
-        upper = max(certificate.upper, value)
-        record = Record(self.iterations, self.seconds, value, upper, gap, stage.name)
+        upper, unit = max(certificate.upper, value), certificate.objective.unit
+        record = Record(self.iterations, self.seconds, unit * value, unit * upper, gap, stage.name)
         if last and last[0].iteration == record.iteration and last[0].stage == stage.name:
             self.history.pop()
         self.history.append(record)
