@@ -16,7 +16,7 @@ from teamrl.solvers.base import Diverged, Start, State
 from teamrl.solvers.certificate import Proposal
 from teamrl.solvers.evaluation import evaluate_policy
 from teamrl.solvers.paper.team_saddle import TeamSaddle
-from teamrl.welfare import Leximin, MaxMin, Utilitarian
+from teamrl.welfare import Gini, Leximin, MaxMin, Utilitarian
 
 _VECTORS = ("point", "anchor", "drift", "scale")
 FIRST_ACCURACY = 1e-8  # of the start policy's values
@@ -34,15 +34,10 @@ class PaperSolver:
         return self.method.name
 
     def accept(self, welfare: Any, constraints: Any) -> None:
-        if not isinstance(welfare, MaxMin | Utilitarian) or isinstance(welfare, Leximin):
+        if not isinstance(welfare, MaxMin | Utilitarian | Gini) or isinstance(welfare, Leximin):
             raise InputError(
-                f"The solver {self.name} handles the welfares MaxMin and Utilitarian, not "
+                f"The solver {self.name} handles the welfares MaxMin, Utilitarian and Gini, not "
                 f"{type(welfare).__name__}. Use the solver pmm."
-            )
-        if constraints:
-            raise InputError(
-                f"The solver {self.name} cannot handle the constraint "
-                f"{type(constraints[0]).__name__}. Use the solver pmm."
             )
 
     def start(self, start: Start) -> "PaperStepper":
@@ -67,9 +62,10 @@ class PaperStepper:
         policy = start.certificate.best.policy
         chain = Chain(model, policy)
         mu = (model.pairs.spread(chain.visits()) * policy).clamp(min=team.least)
-        gradient = problem.weighted_gradient(problem.tangent(mu), start.prices.weights)
+        y = model.tensor(team.multipliers.first(start.prices))
+        weights = team.multipliers.prices(y).weights
+        gradient = problem.weighted_gradient(problem.tangent(mu), weights)
         values = chain.values(model.pairs.sum(gradient * policy), None, FIRST_ACCURACY)
-        y = model.tensor(start.prices.shares)[: self.saddle.y.size]
         # The paper's methods start from λ = 0; only ours, with restarts, from the values.
         point = [team.to_blocks(mu), -values if self.method.restarts else 0 * values, y]
         spread = model.criterion.unit_return * model.pairs.max(gradient.abs())
@@ -100,7 +96,8 @@ class PaperStepper:
         x, multiplier, y, _ = self.saddle.split(z)
         mu = team.to_pairs(x).clamp(min=team.least)
         evaluated = evaluate_policy(problem, problem.model.pairs.normalise(mu))
-        return Proposal(evaluated, team.prices(y), problem.tangent(mu), -multiplier, SWEEPS)
+        prices = team.multipliers.prices(y)
+        return Proposal(evaluated, prices, problem.tangent(mu), -multiplier, SWEEPS)
 
     def save(self) -> State:
         saved = self.state.save()

@@ -1,7 +1,7 @@
 """The team problem in the terms of `teamrl.saddle`.
 
-x is the occupancy, y the teams' weights, Ax = a the flow constraint and −λ the states' values.
-Ψ is minus the weighted utilities, with the shared utility at weight 1. The utilities are all in
+x is the occupancy, y the `Multipliers`, Ax = a the flow constraint and −λ the states' values.
+Ψ is minus the weighted outcomes, with the shared utility at weight 1. The utilities are all in
 Ψ, so any of them will do, and an exact ADMM step is a quadratic program over a box.
 """
 
@@ -14,7 +14,8 @@ from teamrl import saddle
 from teamrl.core.chain import Chain
 from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.saddle.coupling import Blocks, join
-from teamrl.solvers.objective import Objective, Prices
+from teamrl.solvers.objective import Objective
+from teamrl.solvers.paper.multipliers import Multipliers
 from teamrl.solvers.team_problem import Tangent, TeamProblem
 
 FLOOR = 1e-14  # of the uniform policy's occupancy: how near 0 a steep utility is evaluated
@@ -50,10 +51,7 @@ class TeamSaddle:
     """
 
     def __init__(self, problem: TeamProblem, objective: Objective, by_team: bool) -> None:
-        self.problem, self.objective, model = problem, objective, problem.model
-        facets = objective.facets
-        assert facets is not None
-        self._facets, self._directions = facets, facets @ objective.rows
+        self.problem, self.multipliers, model = problem, Multipliers(objective), problem.model
         self._last: tuple[Blocks, Tensor, Tangent] | None = None
         uniform = model.pairs.uniform()
         self.uniform = model.pairs.spread(Chain(model, uniform).visits()) * uniform
@@ -67,7 +65,7 @@ class TeamSaddle:
 
     def saddle_problem(self) -> saddle.Problem:
         """The caller keeps it. Kept here, it would make a reference cycle round the model."""
-        model, sizes, facets = self.problem.model, self._sizes, self._facets
+        model, sizes = self.problem.model, self._sizes
         by_team = self._order is not None
         lower, start = (self.to_blocks(v).split(sizes) for v in (self.least, self.uniform))
         matrices = self._flow_blocks(sizes) if by_team else [None]
@@ -76,7 +74,7 @@ class TeamSaddle:
                 saddle.Block(saddle.Box(low, model.criterion.total_visits), matrix, start=first)
                 for low, matrix, first in zip(lower, matrices, start, strict=True)
             ],
-            [saddle.Block(saddle.Simplex(len(facets)))] if len(facets) > 1 else [],
+            [saddle.Block(domain) for domain in self.multipliers.sets],
             saddle.Coupling(
                 self._value,
                 self._gradient_x,
@@ -95,10 +93,6 @@ class TeamSaddle:
 
     def to_pairs(self, x: Tensor) -> Tensor:
         return x if self._order is None else torch.empty_like(x).index_copy_(0, self._order, x)
-
-    def prices(self, y: Tensor) -> Prices:
-        mixture = y.cpu().numpy().clip(0) if len(y) else np.ones(1)
-        return self.objective.prices(mixture / mixture.sum() @ self._facets, 0.0, np.zeros(0))
 
     def _flow_blocks(self, sizes: list[int]) -> list[sp.csr_array]:
         model = self.problem.model
@@ -134,12 +128,11 @@ class TeamSaddle:
         return self._last[2]
 
     def _weights(self, y: Blocks) -> np.ndarray:
-        return self.objective.base + (
-            y[0].cpu().numpy() @ self._directions if y else self._directions[0]
-        )
+        return self.multipliers.base + _on_host(y) @ self.multipliers.directions
 
     def _value(self, x: Blocks, y: Blocks) -> Tensor:
-        return self.problem.model.tensor(-self._weights(y) @ self._tangent(x).outcomes)
+        offset = self.multipliers.constant + _on_host(y) @ self.multipliers.offsets
+        return self.problem.model.tensor(-self._weights(y) @ self._tangent(x).outcomes - offset)
 
     def _gradient_x(self, x: Blocks, y: Blocks) -> Blocks:
         return [self.to_blocks(self.problem.weighted_gradient(self._tangent(x), -self._weights(y)))]
@@ -147,7 +140,8 @@ class TeamSaddle:
     def _gradient_y(self, x: Blocks, y: Blocks) -> Blocks:
         if not y:
             return []
-        return [self.problem.model.tensor(-self._directions @ self._tangent(x).outcomes)]
+        margins = self.multipliers.directions @ self._tangent(x).outcomes + self.multipliers.offsets
+        return [self.problem.model.tensor(-margins)]
 
     def _curvature(self, x: Blocks, y: Blocks) -> Blocks:
         """(Hμ)/μ on the steep pairs: H itself for the entropy, and above any H ≥ 0 entrywise."""
@@ -158,3 +152,7 @@ class TeamSaddle:
         )
         assert self._steep is not None
         return [self.to_blocks(torch.where(self._steep, fall.abs() / (NUDGE * here.point), 0))]
+
+
+def _on_host(y: Blocks) -> np.ndarray:
+    return join(y, y[0]).cpu().numpy() if y else np.zeros(0)
