@@ -64,11 +64,32 @@ class Chain:
         """Solve V = rewards + discount · P_π V, for one column or several."""
         return self._solve(rewards, guess, accuracy, transposed=False)
 
+    def entrywise(
+        self, b: Tensor, guess: Tensor | None, accuracy: float, transposed: bool
+    ) -> tuple[Tensor, bool]:
+        """`forward` if transposed, or else `values`, with tiny entries as accurate as large ones.
+
+        Each entry's residual is within `accuracy` of its own terms, unless the flag is False.
+        The inverse has no negative entry, so for b ≥ 0 an entry's relative error is then about
+        `accuracy` times the mean number of steps that lead to it.
+        """
+        product = self._transposed_product if transposed else self._product
+
+        def solve(right: Tensor) -> Tensor:
+            # A factor with diagonal pivots never subtracts, and gets every entry at once.
+            if self._may_factorise and not self._small:
+                self._lu, self._may_factorise = self._factorise(), False
+            return self._solve(right, None, EXACT, transposed)
+
+        guess = torch.zeros_like(b) if guess is None else guess
+        return self.model.krylov.entrywise(product, solve, b, guess, accuracy)
+
     def _solve(self, b: Tensor, guess: Tensor | None, accuracy: float, transposed: bool) -> Tensor:
         model = self.model
         if self._small:
             columns = b.reshape(model.n_states, -1)
-            return torch.linalg.lu_solve(*self._dense, columns, adjoint=transposed).reshape(b.shape)
+            solution = torch.linalg.lu_solve(*self._dense, columns, adjoint=not transposed)
+            return solution.reshape(b.shape)
         if b.ndim == 2 and b.shape[1] == 1:  # a vector multiplies faster than a column
             guess = None if guess is None else guess[:, 0]
             return self._solve(b[:, 0], guess, accuracy, transposed)[:, None]
@@ -126,7 +147,8 @@ class Chain:
     def _dense(self) -> tuple[Tensor, Tensor]:
         matrix = self._transposed.to_dense().mul_(-self.model.discount)
         matrix.diagonal().add_(1)
-        return torch.linalg.lu_factor_ex(matrix.T)[:2]
+        # This way round its columns are dominant, so no rows are swapped and no digits cancel.
+        return torch.linalg.lu_factor_ex(matrix)[:2]
 
     def _factorise(self) -> SuperLU | None:
         """A sparse LU on the host (torch has none for CPUs), or None if it might fill in."""

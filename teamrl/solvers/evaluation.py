@@ -1,15 +1,19 @@
 """What a policy earns: exactly, or with an estimate of the error."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from teamrl.core.chain import EXACT, Chain
-from teamrl.core.linalg.krylov import squared_residual_target
+from teamrl.core.linalg.krylov import UNDERFLOW, squared_residual_target
 from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.solvers.team_problem import Tangent, TeamProblem
+
+SMALL = 1e-4  # of the largest possible return: a smaller utility loses digits to a solve's error
+ENTRYWISE = 1e-13  # each state's residual over its visits, where that matters
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,24 @@ def evaluate_occupancy(problem: TeamProblem, mu: Tensor) -> EvaluatedPolicy:
     if model.dot(missing, missing) <= squared_residual_target(EXACT, *sizes):
         return EvaluatedPolicy(policy, visits, problem.outcomes(occupancy))
     return evaluate_policy(problem, policy, visits)
+
+
+def has_small_utility(problem: TeamProblem, outcomes: np.ndarray) -> bool:
+    return bool((np.abs(outcomes[: problem.model.n_teams]) < SMALL * problem.scale).any())
+
+
+def sharpened(problem: TeamProblem, evaluated: EvaluatedPolicy) -> EvaluatedPolicy:
+    """An exact evaluation, with even a tiny utility right relative to its own size."""
+    if evaluated.error or not has_small_utility(problem, evaluated.outcomes):
+        return evaluated
+    model, policy = problem.model, evaluated.policy
+    chain = evaluated.chain or Chain(model, policy)
+    visits, met = chain.entrywise(model.initial, evaluated.visits, ENTRYWISE, transposed=True)
+    if not met:
+        return replace(evaluated, error=EXACT * problem.scale)
+    visits = torch.where(visits > UNDERFLOW, visits, 0)
+    outcomes = problem.outcomes(model.pairs.spread(visits) * policy)
+    return EvaluatedPolicy(policy, visits, outcomes, 0.0, chain)
 
 
 def estimate(problem: TeamProblem, tangent: Tangent) -> EvaluatedPolicy:

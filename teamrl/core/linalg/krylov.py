@@ -19,6 +19,11 @@ LONG_RUN = 600  # BiCGStab steps between two rounds of plain sweeps
 EXTRA_SWEEPS, MOST_SWEEPS = 20, 2000  # in one round: beyond one horizon, and in all
 HORIZONS, EXTRA_ROUNDS = 60, 5  # each horizon of sweeps gains a factor e, so these reach rounding
 
+# Where each entry must be right relative to its own size:
+UNDERFLOW = 1e-305  # a residual this small is rounding, however small its terms
+CORRECTIONS = 80  # each gains about ten of float64's 600 orders of magnitude
+SETTLED = 1 / 4  # of an entry's allowance: a smaller residual is left alone
+
 
 def flat_dot(a: Tensor, b: Tensor) -> Tensor:
     """This rank's sum of a ∘ b. On short vectors a reshape would take as long as the product."""
@@ -107,6 +112,27 @@ class Krylov:
             for _ in range(sweeps):
                 x.add_(b - apply(x))
         return x
+
+    def entrywise(
+        self, apply: Operator, solve: Operator, b: Tensor, guess: Tensor, accuracy: float
+    ) -> tuple[Tensor, bool]:
+        """Correct `guess` until each entry's residual is within `accuracy` of that entry's terms.
+
+        M must have no negative entry, and `solve` need be accurate only in norm: the residuals
+        that are mere rounding are dropped, so the largest of the others sets its scale.
+        Returns x, and whether the accuracy is met.
+        """
+        x = guess
+        for _ in range(CORRECTIONS):
+            residual, size = b - apply(x), x.abs()
+            allowed = accuracy * (b.abs() + 2 * size - apply(size)) + UNDERFLOW
+            residual = torch.where(residual.abs() <= SETTLED * allowed, 0, residual)
+            peaks = torch.stack([(residual.abs() - allowed).max(), residual.abs().max()])
+            excess, largest = self._ranks.peak(peaks).tolist()
+            if not 0 < excess < math.inf:
+                return x, excess <= 0
+            x = x + largest * solve(residual / largest)
+        return x, False
 
     def _dots(self, *pairs: tuple[Tensor, Tensor]) -> list[float]:
         """Several inner products, in one message between the ranks."""
