@@ -11,7 +11,7 @@ from teamrl.core.errors import InputError
 from teamrl.core.linalg.sparse import tensor
 from teamrl.core.model import FLOAT_ROUNDING, TeamMDP
 from teamrl.core.tensor_mdp import TensorMDP
-from teamrl.solvers.evaluation import evaluate_policy
+from teamrl.solvers.evaluation import evaluate_policy, sharpened
 from teamrl.solvers.result import Evaluation
 from teamrl.solvers.team_problem import TeamProblem
 from teamrl.utilities.functions import autograd_allowed
@@ -70,7 +70,8 @@ def evaluate(mdp: TeamMDP, policy: Any, utility: Any = None, *, device: Any = "c
     """
     with autograd_allowed():
         model = TensorMDP(require_model(mdp), device)
-        evaluated = evaluate_policy(TeamProblem(model, utility), flat_policy(model, policy))
+        problem = TeamProblem(model, utility)
+        evaluated = sharpened(problem, evaluate_policy(problem, flat_policy(model, policy)))
     occupancy = model.table(evaluated.occupancy(model))
     return Evaluation(occupancy, model.tensor(evaluated.outcomes))
 
