@@ -18,6 +18,7 @@ from teamrl.core.tensor_mdp import TensorMDP
 
 TINY = 1e-300  # stands for 0 where a gradient is infinite there, or a value is 0 · log 0
 ROUNDING = 1e-9  # of the terms' size: how far above its tangent a concave function may seem to lie
+OWN_ROUNDING = 1e-12  # the same, of its value at an even occupancy
 SAME_LIMIT, NEARLY_0 = 1e-13, 1e-100  # the relative and absolute differences that count as none
 DIFFERENCE = 1e-7  # of the largest entry: a finite difference's step, near the root of rounding
 BATCHED = 8  # columns, above which batching repays the SymPy import that it causes in torch
@@ -114,6 +115,12 @@ class Functions:
             reached - tangent > ROUNDING * (values.abs() + reached.abs() + sums[:, 1]) + NEARLY_0
         )
         above &= values.isfinite()
+        if above.any():
+            # Where a team is hardly visited, the rounding of a term such as 1 + x is all there is.
+            even = torch.full_like(point, model.criterion.total_visits / model.n_pairs)
+            with torch.no_grad():
+                usual = self._evaluate(self._buffer(even, TINY)).abs().nan_to_num(0, 0)
+            above &= reached - tangent > OWN_ROUNDING * usual
         if above.any():
             i = int(above.nonzero()[0])
             raise InputError(
