@@ -130,7 +130,11 @@ class Pricing:
         objective, constraints = self.objective, self.objective.constraints
         count, size = len(constraints), len(at.point)
         # The shares change by root @ w for free w, where root rootᵀ is minus the Hessian.
-        eigenvalues, eigenvectors = np.linalg.eigh(-objective.form.hessian(at.point))
+        with np.errstate(over="ignore", invalid="ignore"):
+            curvature = -objective.form.hessian(at.point)
+        if not np.isfinite(curvature).all():  # at a utility near underflow
+            return None
+        eigenvalues, eigenvectors = np.linalg.eigh(curvature)
         root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
         directions = np.vstack([constraints.rows, root.T @ objective.rows])
         mismatch = objective.rows @ at.outcomes - objective.shift - at.point
