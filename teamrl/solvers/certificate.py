@@ -19,15 +19,17 @@ from torch import Tensor
 from teamrl.core.chain import Chain
 from teamrl.core.linalg.krylov import EPSILON
 from teamrl.core.status import Status
-from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy
-from teamrl.solvers.objective import Objective, Prices
+from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy, sharpened
+from teamrl.solvers.objective import Objective, Prices, combine
 from teamrl.solvers.team_problem import HUGE, Tangent, TeamProblem
+from teamrl.welfare import AlphaFair
 
 SWEEPS = 30  # of T, at most, to tighten one bound
 TARGET = 0.9  # of the tolerance: the sweeps' aim, which leaves room for the policy's own error
 ROUNDING = 4 * EPSILON  # of the size of a sum's terms; the bound is raised by as much
 SHORTFALL_CHARGE = 2  # times its price, so that no policy gains by missing a constraint slightly
 LAST_VALUES = 1e-9  # the relative residual of V in the bound of a run that ends early
+LEAST_UTILITY = 1e-290  # nearer to underflow, its states' visits have lost their digits
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,31 @@ class StageResult:
     prices: Prices
 
 
+def is_power_mean(objective: Objective) -> bool:
+    """Then every digit of a tiny utility counts, and the optimum is never 0."""
+    return isinstance(objective.welfare, AlphaFair) and objective.welfare.positive
+
+
+def underflows(objective: Objective, outcomes: np.ndarray) -> bool:
+    """Whether a power mean of these outcomes is unknown, since a utility is all but 0."""
+    if not is_power_mean(objective):
+        return False
+    return not (combine(objective.rows, outcomes) - objective.shift).min() >= LEAST_UTILITY
+
+
+def relative_gap(problem: TeamProblem, objective: Objective, value: float, upper: float) -> float:
+    """The gap that `tol` applies to."""
+    if not (math.isfinite(value) and math.isfinite(upper)):
+        return math.inf
+    return (upper - value) / _gap_scale(problem, objective, value, upper)
+
+
+def _gap_scale(problem: TeamProblem, objective: Objective, *figures: float) -> float:
+    if is_power_mean(objective):
+        return max(*map(abs, figures), LEAST_UTILITY)
+    return problem.gap_scale(*figures)
+
+
 class Certificate:
     """The `best` policy seen for one objective, and the least `upper` bound with its `prices`."""
 
@@ -78,12 +105,12 @@ class Certificate:
         if self.violation > self.tol:
             return -math.inf
         error = self.best.error * float(self.prices.weights.sum())
-        return self.objective.value(self.best.outcomes) - error
+        return self._known_value(self.best.outcomes) - error
 
     @property
     def gap(self) -> float:
         """Negative if a policy beats the bound by using the tolerance on a constraint."""
-        return self.problem.relative_gap(self.value, self.upper)
+        return self._gap_from(self.value)
 
     @property
     def closed(self) -> bool:
@@ -93,9 +120,8 @@ class Certificate:
     def update(self, proposal: Proposal) -> None:
         """Keep the proposal's bound and its policy, each if it is the better."""
         self._offer_bound(proposal)
-        self._offer_policy(proposal.evaluated)
-        estimated = self.objective.value(self.best.outcomes)
-        hoped_gap = self.problem.relative_gap(estimated, self.upper)
+        self._offer_policy(self._sharpened(proposal.evaluated))
+        hoped_gap = self._gap_from(self._known_value(self.best.outcomes))
         if abs(hoped_gap) <= self.tol and self.violation <= self.tol:
             self.evaluate_best()
 
@@ -103,7 +129,8 @@ class Certificate:
         """Evaluate the best policy to full accuracy."""
         best = self.best
         if best.error:
-            self.best = evaluate_policy(self.problem, best.policy, best.visits, chain=best.chain)
+            best = evaluate_policy(self.problem, best.policy, best.visits, chain=best.chain)
+        self.best = self._sharpened(best)
 
     def finish_early(self) -> None:
         """Evaluate the best policy, and try the bound that its own values give."""
@@ -116,9 +143,18 @@ class Certificate:
             values = (best.chain or Chain(model, best.policy)).values(rewards, None, LAST_VALUES)
             self.update(Proposal(best, self.prices, tangent, values, SWEEPS))
 
+    def _sharpened(self, evaluated: EvaluatedPolicy) -> EvaluatedPolicy:
+        return sharpened(self.problem, evaluated) if self.objective.welfare.positive else evaluated
+
+    def _known_value(self, outcomes: np.ndarray) -> float:
+        return -math.inf if underflows(self.objective, outcomes) else self.objective.value(outcomes)
+
+    def _gap_from(self, value: float) -> float:
+        return relative_gap(self.problem, self.objective, value, self.upper)
+
     def _offer_bound(self, proposal: Proposal) -> None:
         reached = max(self.objective.value(proposal.evaluated.outcomes), self.value)
-        target = reached + TARGET * self.tol * self.problem.gap_scale(reached)
+        target = reached + TARGET * self.tol * _gap_scale(self.problem, self.objective, reached)
         if not self.upper <= target:
             upper = upper_bound(self.problem, proposal, target)
             if upper < self.upper:
@@ -138,7 +174,7 @@ class Certificate:
         if (violation := constraints.violation(outcomes)) > self.tol:
             return -violation, -math.inf
         charge = SHORTFALL_CHARGE * prices.shadow @ constraints.shortfall(outcomes)
-        return 0, self.objective.value(outcomes) - charge - evaluated.error * prices.weights.sum()
+        return 0, self._known_value(outcomes) - charge - evaluated.error * prices.weights.sum()
 
 
 def upper_bound(problem: TeamProblem, proposal: Proposal, target: float) -> float:

@@ -1,12 +1,15 @@
 """A finished run as a `Result`, in the user's terms, with what the user should know about it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from teamrl.core.errors import InputError
 from teamrl.core.status import Status
+from teamrl.solvers.certificate import is_power_mean, relative_gap, underflows
 from teamrl.solvers.driver import Driver
+from teamrl.solvers.evaluation import has_small_utility
 from teamrl.solvers.policies import policy_table
 from teamrl.solvers.result import Result
 from teamrl.solvers.stages import RunResult
@@ -21,6 +24,8 @@ ADVICE = {
     Status.INTERRUPTED: "Interrupted. This is the best policy so far, and its bounds hold.",
 }
 ROUNDING = 1e-9  # a policy may pass its bound by this relative amount and refute nothing
+FUNCTION_ROUNDING = 1e-12  # the same, of the largest possible return; a sum has many terms
+NUDGE = 10  # tolerances: a relative move that a function with enough digits must follow
 HOLDING = 1e-4  # of the largest weight: a team with less could gain at no cost to the max-min
 NAMED_TEAMS = 5  # in a notice
 
@@ -31,12 +36,14 @@ def result_of(driver: Driver, end: RunResult, tol: float) -> Result:
     violation = problem.constraints.violation(outcomes)
     feasible = violation <= tol and end.status != Status.INFEASIBLE
     value = end.objective.value(outcomes) if feasible else -math.inf
-    gap = problem.relative_gap(value, end.upper)
-    if gap < -max(tol, ROUNDING) and violation == 0:
-        raise InputError(
-            f"The objective is not concave: a policy achieves {value:.9g}, above the bound of "
-            f"{end.upper:.9g} that its tangents give."
-        )
+    gap = relative_gap(problem, end.objective, value, end.upper)
+    if underflows(end.objective, outcomes) or driver.best.error:
+        gap = math.inf
+    elif gap < -max(tol, ROUNDING) and violation == 0:
+        _require_concave(problem, end, value)
+        end, gap = _without_bound(end), math.inf
+    elif gap <= tol and _blurred(driver, end, outcomes, tol):
+        end, gap = _without_bound(end), math.inf
     status, message = _status(problem, end, closed=gap <= tol)
     notices = _bottleneck(problem, end, outcomes) + _coarse(status, value, end.upper, tol)
     return Result(
@@ -62,6 +69,47 @@ def result_of(driver: Driver, end: RunResult, tol: float) -> Result:
         notices=model.mdp.notices + notices,
         ranks=model.ranks.count,
     )
+
+
+def _require_concave(problem: TeamProblem, end: RunResult, value: float) -> None:
+    """A policy beats the bound. Only a user's function, by more than rounding, is to blame."""
+    built_in = type(end.objective.welfare).__module__ == MaxMin.__module__
+    users_own = isinstance(problem.utility, Functions) or problem.shared is not None or not built_in
+    # A function's own rounding, as of 1 + x, does not shrink with its value.
+    size = max(problem.scale, 1.0) * float(np.abs(end.prices.weights).sum()) + abs(value)
+    if users_own and value - end.upper > FUNCTION_ROUNDING * size + ROUNDING * abs(value):
+        raise InputError(
+            f"The objective is not concave: a policy achieves {value:.9g}, above the bound of "
+            f"{end.upper:.9g} that its tangents give."
+        )
+
+
+def _blurred(driver: Driver, end: RunResult, outcomes: np.ndarray, tol: float) -> bool:
+    """Whether a user's function has too few digits at a tiny utility for the bound to rest on.
+
+    A little to one side or the other, rounding then puts it above its tangent.
+    """
+    problem = driver.problem
+    at_stake = is_power_mean(end.objective) and has_small_utility(problem, outcomes)
+    if not (at_stake and isinstance(problem.utility, Functions)):
+        return False
+    mu, nudge = driver.best.occupancy(problem.model), min(NUDGE * tol, 1 / 2)
+    tangent, weights = problem.tangent(mu), end.prices.weights
+    slope = problem.model.dot(problem.weighted_gradient(tangent, weights), mu)
+    rises = [
+        weights @ (problem.outcomes(mu * (1 + h)) - outcomes) - h * slope for h in (nudge, -nudge)
+    ]
+    return max(rises) > tol * abs(end.upper)
+
+
+def _without_bound(end: RunResult) -> RunResult:
+    message = (
+        "float64 cannot prove this policy optimal: rounding in the objective is larger than the "
+        "tolerance. Loosen it, or write log(1 + x) as log1p(x) and exp(x) - 1 as expm1(x)."
+    )
+    if end.status not in (Status.OPTIMAL, Status.ITERATION_LIMIT):
+        return replace(end, upper=math.inf)
+    return replace(end, status=Status.ITERATION_LIMIT, message=message, upper=math.inf)
 
 
 def _status(problem: TeamProblem, end: RunResult, closed: bool) -> tuple[Status, str]:
