@@ -10,6 +10,7 @@ from teamrl.core.status import Status
 from teamrl.solvers.certificate import Certificate, StageResult
 from teamrl.solvers.driver import Driver
 from teamrl.solvers.objective import LinearConstraints, Objective, Prices, combine
+from teamrl.solvers.refinement import stage as refinement
 from teamrl.solvers.result import Level
 from teamrl.solvers.team_problem import TeamProblem
 from teamrl.welfare import Leximin, MaxMin, Welfare
@@ -47,7 +48,7 @@ def run_stages(driver: Driver, welfare: Welfare, tol: float) -> RunResult:
             return stopped
         if isinstance(welfare, Leximin) and len(teams) > 1:
             return _leximin(driver, objective, tol)
-        end = driver.stage("solve", objective, tol)
+        end = refinement.solve_stage(driver, objective, tol)
     except KeyboardInterrupt:  # between two stages
         return _unfinished(driver, objective, Status.INTERRUPTED)
     return RunResult(objective, end.status, end.message, end.upper, end.prices)
@@ -78,9 +79,10 @@ def _make_feasible(driver: Driver, objective: Objective, tol: float) -> RunResul
     def feasible(outcomes: np.ndarray) -> bool:
         return constraints.violation(outcomes) <= tol / 2
 
-    end = driver.stage(
-        "feasibility", least_slack, min(tol, FEASIBILITY_TOL), lambda c: feasible(c.best.outcomes)
-    )
+    def decided(proof: Certificate) -> bool:
+        return feasible(proof.best.outcomes) or (proof.upper < 0 and proof.gap <= tol)
+
+    end = driver.stage("feasibility", least_slack, min(tol, FEASIBILITY_TOL), decided)
     if feasible(end.outcomes):
         return None
     if end.upper >= 0:
@@ -101,12 +103,16 @@ def _make_positive(driver: Driver, objective: Objective, tol: float) -> RunResul
     """Find a policy under which every utility is positive, or prove that there is none."""
     if not objective.welfare.positive:
         return None
+    if not driver.iterations:
+        driver.exact_outcomes(objective)  # to the last digit, in which a utility may be positive
     worst = Objective(MaxMin(), objective.rows, objective.constraints)
     end = driver.stage("positivity", worst, tol, lambda c: c.value > 0)
+    if end.status == Status.OPTIMAL and worst.value(end.outcomes) > 0:
+        return None
+    if tiny := refinement.after_positivity(driver, objective, tol, end):
+        return RunResult(objective, tiny.status, tiny.message, tiny.upper, tiny.prices)
     if end.status != Status.OPTIMAL:
         return _unfinished(driver, objective, end.status, end.message)
-    if worst.value(end.outcomes) > 0:
-        return None
     shares, names = end.prices.shares, driver.problem.model.mdp.team_names
     poor = [repr(names[i]) for i in np.flatnonzero(shares > BLOCKING * shares.max())]
     raise InputError(

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import torch
 
 import teamrl
+from scripts.bench import families
 from teamrl import constraints, distributed, envs, saddle, utilities, welfare
 from teamrl.core.chain import Chain
 from teamrl.core.tensor_mdp import TensorMDP
@@ -70,6 +71,7 @@ def case(name):
         "imitation": (small, {"utility": mixed[0], "tol": 1e-3}),
         "limits": (small, {"constraints": limits, "welfare": welfare.Utilitarian(), "tol": 1e-4}),
         "nash": (positive, {"welfare": welfare.Nash(), "warm_start": np.arange(30) % 3}),
+        "tiny": (families.forest(18, 3, start=0, discount=0.01), {"welfare": welfare.Nash()}),
         "leximin": (models.islands(0, 18, 3, 0.6)[0], {"welfare": welfare.Leximin(), "tol": 1e-4}),
         "stranded": (stranded(), {"welfare": welfare.Utilitarian()}),
         "stranded max-min": (stranded(), {}),
@@ -80,6 +82,15 @@ def case(name):
         "egmm": (
             models.random(2, discount=0.4),
             {"utility": own_utility, "solver": "egmm", "tol": 1e-2},
+        ),
+        "egmm limits": (
+            models.random(2, discount=0.4),
+            {
+                "welfare": welfare.Gini(),
+                "constraints": [constraints.Budget(table[:, :3], 0.6), constraints.Floor(2, 0.3)],
+                "solver": "egmm",
+                "tol": 1e-2,
+            },
         ),
     }[name]
 
@@ -100,6 +111,8 @@ def solved(ranks, name):
         *[(name, 2) for name in ("mixed", "imitation", "limits", "nash", "leximin", "egmm")],
         *[(name, 3) for name in ("stranded", "stranded max-min")],
         ("stranded curved", 2),
+        ("egmm limits", 2),
+        ("tiny", 2),
     ],
 )
 def test_ranks_find_what_one_process_finds(launch, name, count):
@@ -117,8 +130,11 @@ def test_ranks_find_what_one_process_finds(launch, name, count):
     assert result.occupancy == pytest.approx(exact.occupancy.numpy(), abs=1e-10)
     if name == "binding":
         assert result.value < 0.95 * teamrl.solve(mdp).value
-    if name == "limits":
+    if name.endswith("limits"):
         assert result.shadow_prices[0] > 0
+    if name == "tiny":
+        assert result.value / alone.value == pytest.approx(1, rel=tol) and alone.value < 1e-10
+        assert result.team_utilities / exact.team_utilities.numpy() == pytest.approx(1, rel=1e-10)
     if name == "stranded":
         assert result.value == pytest.approx(linear_program(mdp, mdp.rewards), rel=1e-6)
     if name == "stranded max-min":

@@ -202,7 +202,7 @@ def test_a_huge_penalty_hides_no_positive_policy():
     assert earned.min() > 0 and result.value == pytest.approx(np.exp(np.log(earned).mean()))
     forbidden = oracle.clarabel(penalised(np.inf), kind=Nash())
     assert result.value <= forbidden <= result.upper_bound
-    assert "proven only to within" in str(result)
+    assert (result.status, result.value) == ("optimal", pytest.approx(forbidden, rel=1e-6))
 
 
 def test_rewards_that_would_overflow_are_refused():
