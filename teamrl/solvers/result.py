@@ -14,7 +14,8 @@ class Record:
     """The best bounds after one check of the certificate: a row of `Result.history`.
 
     `stage` is "solve", "level 2" and so on for `Leximin`, or "feasibility" or "positivity" while
-    the run looks for a first policy that meets the constraints or suits the welfare.
+    the run looks for a first policy that meets the constraints or suits the welfare. It is
+    "refinement" where `Nash` or `AlphaFair` goes on because a utility is tiny.
     """
 
     iteration: int
