@@ -76,7 +76,7 @@ class Chain:
         product = self._transposed_product if transposed else self._product
 
         def solve(right: Tensor) -> Tensor:
-            # A factor with diagonal pivots never subtracts, and gets every entry at once.
+            # Solves on a factor with diagonal pivots only add, and get every entry at once.
             if self._may_factorise and not self._small:
                 self._lu, self._may_factorise = self._factorise(), False
             return self._solve(right, None, EXACT, transposed)
