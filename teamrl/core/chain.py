@@ -16,6 +16,7 @@ DENSE_STATES = 320  # up to here one dense factorisation is cheaper than a Krylo
 KRYLOV_STEPS = 120  # a chain that needs more mixes slowly, and is factorised if that is affordable
 POLISHING_STEPS = 3  # on such a chain, in case the guess is all but exact
 PANEL = 2  # columns that SuperLU updates together; its default suits factors with far more fill
+HUB = 10  # times √S links into one state. Minimum degree then takes S² time, and COLAMD does not.
 EXACT = 1e-14  # the relative residual of a solve to full accuracy
 MOST_LU_WORK = 5e10  # operations; about a minute
 SMALL_LU = 3000  # states, or links beyond one a state: so few cannot make a costly factor
@@ -138,9 +139,11 @@ class Chain:
             return None
         self.model.clock.tick()
         matrix = sp.eye_array(self._shape[0], format="csc") - self.model.discount * chain
+        has_hub = np.diff(chain.indptr).max() > HUB * self._shape[0] ** 0.5
+        ordering = "COLAMD" if has_hub else "MMD_AT_PLUS_A"
         # The matrix is diagonally dominant, so the diagonal pivots are stable.
         return splu(
-            matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=PANEL, options={"SymmetricMode": True}
+            matrix, ordering, 0.0, relax=1, panel_size=PANEL, options={"SymmetricMode": True}
         )
 
 
