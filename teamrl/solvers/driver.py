@@ -1,8 +1,9 @@
 """The one loop: limits, checks of the certificate, progress, Ctrl-C, history and checkpoints."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -70,6 +71,7 @@ class Driver:
         self._replayed: list[StageResult] = []  # the stages that a resumed run had finished
         self._resumed: snapshot.Snapshot | None = None  # until the stage that it stopped in starts
         self._interrupted, self._step_seconds = False, 0.0
+        self._stepper: Stepper | None = None  # of the last stage
         store = self.controls.checkpoints
         if store is not None and (arrays := store.load()) is not None:
             self._resumed = saved = snapshot.unpack(arrays, self.problem.model)
@@ -94,6 +96,7 @@ class Driver:
         self, name: str, objective: Objective, tol: float, enough: Enough | None = None
     ) -> StageResult:
         """Maximise `objective` until the gap closes, `enough` holds, or something stops the run."""
+        self._stepper = None
         if self._replayed:
             result = self._replayed.pop(0)
         else:
@@ -108,6 +111,22 @@ class Driver:
             self.warm, self.shares = False, None
         self._finished.append(result)
         return result
+
+    def further(self) -> Iterator[EvaluatedPolicy]:
+        """The policies of more steps on the last stage. They are no part of the run's record."""
+        with contextlib.suppress(Stalled, Diverged):
+            while self._stepper is not None:
+                self.problem.model.clock.tick(self._step_seconds)
+                self._stepper.step()
+                yield self._stepper.propose().evaluated
+
+    def conclude(self, best: EvaluatedPolicy, value: float, upper: float, gap: float) -> None:
+        """End on another policy than the last stage's, with a last row of the history for it."""
+        self.best = best
+        stage = self.history[-1].stage if self.history else "solve"
+        self.history.append(Record(self.iterations, self.seconds, value, upper, gap, stage))
+        if self.controls.callback is not None:
+            self.controls.callback(self.history[-1])
 
     def _run(self, stage: _Stage) -> StageResult:
         certificate, message = stage.certificate, ""
@@ -129,6 +148,7 @@ class Driver:
             self._record(stage)
         if status == Status.TIME_LIMIT and self._is_first_step:
             message = NO_STEP
+        self._stepper = stage.stepper
         outcomes, prices = certificate.best.outcomes, certificate.prices
         if status == Status.OPTIMAL and certificate.closed:
             scale = self.problem.gap_scale(certificate.value, certificate.upper)
@@ -173,7 +193,7 @@ class Driver:
     def _step(self, stepper: Stepper) -> bool:
         clock, began = self.problem.model.clock, time.perf_counter()
         clock.on_tick()
-        with clock.limit(max(self._time_left, GRACE) if self._is_first_step else self._time_left):
+        with clock.limit(max(self.time_left, GRACE) if self._is_first_step else self.time_left):
             worth_a_check = stepper.step()
         # The first step includes the set-up, and says little about the next.
         self._step_seconds = 0.0 if self._is_first_step else time.perf_counter() - began
@@ -184,7 +204,7 @@ class Driver:
         return self.iterations == self._iterations_before
 
     @property
-    def _time_left(self) -> float:
+    def time_left(self) -> float:
         limit = math.inf if self.controls.time_limit is None else self.controls.time_limit
         return limit - (self.seconds - self._seconds_before)
 
@@ -197,7 +217,7 @@ class Driver:
         elif self.iterations - self._iterations_before >= self.controls.max_iterations:
             return Status.ITERATION_LIMIT
         # A step that would not end in time is not begun.
-        late = self._time_left <= self._step_seconds
+        late = self.time_left <= self._step_seconds
         if self.controls.time_limit is not None and self.problem.model.clock.agree(late):
             return Status.TIME_LIMIT
         return None

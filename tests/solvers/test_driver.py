@@ -170,7 +170,7 @@ STAGED = {
 def test_ctrl_c_at_any_check_of_any_stage_stops_the_run_and_resumes_soundly():
     whole = teamrl.solve(**STAGED)
     assert {row.stage for row in whole.history} == {"feasibility", "positivity", "solve"}
-    for row in whole.history[:-1]:
+    for row in (row for row in whole.history if row.iteration < whole.iterations):
 
         def interrupt(record, at=row.iteration):
             if record.iteration == at:
