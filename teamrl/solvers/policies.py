@@ -119,9 +119,11 @@ def _checked(mdp: TeamMDP, policy: Any) -> np.ndarray:
 
 
 def policy_table(model: TensorMDP, policy: Tensor) -> Tensor:
-    """A pair vector as an (S, A) policy, uniform in the states that no policy reaches."""
+    """A pair vector as an (S, A) policy. A state that no policy reaches takes its best reward."""
     table = model.table(policy)
     if model.n_states < model.mdp.n_states:
-        mask = tensor(model.mdp.available, model.device).to(table.dtype)
-        table = torch.where(table.any(1, keepdim=True), table, mask / mask.sum(1, keepdim=True))
+        mdp = model.mdp
+        best = np.where(mdp.available, mdp.rewards, -np.inf).argmax(1)
+        greedy = tensor(best[:, None] == np.arange(mdp.n_actions), model.device).to(table.dtype)
+        table = torch.where(table.any(1, keepdim=True), table, greedy)
     return table

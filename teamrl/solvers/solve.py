@@ -14,6 +14,7 @@ from teamrl.core.ranks import Ranks
 from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.core.threads import free_cores
 from teamrl.solvers import registry
+from teamrl.solvers.cleaning.cleaner import clean
 from teamrl.solvers.driver import Controls, Driver
 from teamrl.solvers.evaluation import unevaluated
 from teamrl.solvers.policies import flat_policy, require_model
@@ -107,7 +108,7 @@ def solve(
         policy = flat_policy(model, warm_start) if warm else model.pairs.uniform()
         start = unevaluated(problem, policy)
         driver = Driver(problem, method, controls, start, warm, shares, began)
-        end = run_stages(driver, welfare, tol)
+        end = clean(driver, run_stages(driver, welfare, tol), tol)
         try:
             return result_of(driver, end, tol)
         except KeyboardInterrupt:  # the work is done, and is not to be lost

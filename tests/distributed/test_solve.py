@@ -115,6 +115,9 @@ def test_ranks_find_what_one_process_finds(launch, name, count):
     exact = teamrl.evaluate(mdp, result.policy, options.get("utility"))
     assert result.team_utilities == pytest.approx(exact.team_utilities.numpy(), rel=1e-9, abs=1e-12)
     assert result.occupancy == pytest.approx(exact.occupancy.numpy(), abs=1e-10)
+    if "utility" not in options:
+        most = mdp.n_teams + len(options.get("constraints", ()))
+        assert (result.policy > 0).sum() <= mdp.n_states + most
     if name == "binding":
         assert result.value < 0.95 * teamrl.solve(mdp).value
     if name == "limits":
