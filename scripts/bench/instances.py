@@ -12,9 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import cities, families
+from .program import Program
 
 BINDING = "binding"
 BETAS = ("0", "0.2", BINDING)
+# In place of a β: capped demand, which teamrl gets as its built-in or as a user's own function.
+CAPPED, OWN_CAPPED = "capped", "own capped"
+CAPS = (CAPPED, OWN_CAPPED)
+HEADROOM = 2  # the smallest team's caps over an equal share of a random patrol's earnings
 
 # For each kind, its title and the model with about S states and n teams.
 FAMILIES: dict[str, tuple[str, Callable[..., Any]]] = {
@@ -123,4 +128,18 @@ def _moves(targets: np.ndarray, states: int) -> sp.csr_array:
 
 
 def beta_value(beta: str, mdp: Any) -> float:
+    if beta in CAPS:
+        return 0.0
     return mdp.n_states**2 * (1 - mdp.discount) / mdp.n_teams if beta == BINDING else float(beta)
+
+
+def cap_value(beta: str, mdp: Any) -> float | None:
+    """The most that counts of a state's earnings. It binds widely, yet no team can fill its own."""
+    if beta not in CAPS:
+        return None
+    share = mdp.rewards[mdp.available].mean() / (1 - mdp.discount) / mdp.n_teams
+    return float(HEADROOM * share / np.bincount(mdp.teams).min())
+
+
+def program_of(mdp: Any, beta: str) -> Program:
+    return Program.of(mdp, beta_value(beta, mdp), cap_value(beta, mdp))

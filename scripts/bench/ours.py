@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .instances import TINY, TINY_ROADS, Instance, beta_value
-from .program import ACCURACY, Program, shortfall
+from .instances import CAPPED, TINY, TINY_ROADS, Instance, beta_value, cap_value, program_of
+from .program import ACCURACY, shortfall
 from .records import REACHED, Run, steadied
 from .workers import peak_mb
 
@@ -37,19 +37,28 @@ class Bracket:
     upper: float
 
 
-def _solve(job: Job, mdp: Any, **options: Any) -> Any:
-    import teamrl
+def _utility(job: Job, mdp: Any) -> Any:
+    from teamrl import utilities
 
-    beta = beta_value(job.beta, mdp)
+    beta, cap = beta_value(job.beta, mdp), cap_value(job.beta, mdp)
+    if job.beta == CAPPED:
+        return utilities.Capped(cap)
+    if cap is not None:
+        return lambda mu, reward: (mu * reward).sum(1).clamp(max=cap).sum()
 
     def mean_variance(mu: Any, reward: Any) -> Any:
         earned = (mu * reward).sum(1)
         return earned.sum() - beta * earned.var(correction=0)
 
-    built_in = teamrl.utilities.MeanVariance(beta) if beta else None
+    built_in = utilities.MeanVariance(beta) if beta else None
+    return mean_variance if job.plain_function else built_in
+
+
+def _solve(job: Job, mdp: Any, **options: Any) -> Any:
+    import teamrl
+
     options = {"tol": ACCURACY, "time_limit": job.time_limit, **options}
-    utility = mean_variance if job.plain_function else built_in
-    return teamrl.solve(mdp, utility, solver=job.method, **options)
+    return teamrl.solve(mdp, _utility(job, mdp), solver=job.method, **options)
 
 
 def _timed(job: Job) -> tuple[Run, Any, Any]:
@@ -92,7 +101,7 @@ def solve(job: Job) -> Iterator[Run]:
 def solve_and_bracket(job: Job) -> Iterator[tuple[Run, Bracket]]:
     """The timed run, and then an untimed one that pins the optimum down for judging policies."""
     run, mdp, result = _timed(job)
-    program, closer = Program.of(mdp, beta_value(job.beta, mdp)), result
+    program, closer = program_of(mdp, job.beta), result
     if run.reached and result.gap > ACCURACY / 100:
         limit = max(2.0, 2 * run.seconds)
         closer = _solve(job, mdp, tol=ACCURACY / 100, time_limit=limit)

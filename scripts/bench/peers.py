@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .instances import Instance
+from .instances import CAPS, Instance
 from .program import Program
 
 
@@ -64,6 +64,8 @@ def _conic(program: Program) -> Any:
     x, least = cp.Variable(len(program.state), nonneg=True), cp.Variable()
     rules = [program.flow() @ x == scale * program.initial]
     utilities = program.totals() @ x
+    if program.cap is not None:
+        utilities = program.team_sums() @ cp.minimum(earnings @ x, scale * program.cap)
     if program.beta:
         members = program.members()
         roots, spreads = np.sqrt([len(states) for states in members]), cp.Variable(len(members))
@@ -152,53 +154,78 @@ def _piqp_run(
     return Answer(np.array(weights(solver.result)), info.run_time, info.iter, gave_up)
 
 
+class _Linear(NamedTuple):
+    """Maximise t, where flow @ x = start, rows @ x ≥ t · counted, and 0 ≤ x ≤ most.
+
+    x is the pairs' occupancies and then, under a cap, what counts of each state's earnings.
+    """
+
+    flow: sp.csr_array
+    start: np.ndarray
+    rows: sp.csr_array
+    counted: np.ndarray
+    most: np.ndarray
+
+
+def _linear(program: Program) -> _Linear:
+    flow, rows, scale = program.flow(), program.totals(), _scale(program)
+    counted, most = np.ones(rows.shape[0]), np.full(len(program.state), np.inf)
+    if program.cap is not None:
+        states, earnings = program.n_states, program.by_state(program.rewards)
+        flow = sp.hstack([flow, sp.csr_array((states, states))])
+        rows = sp.block_array([[None, program.team_sums()], [earnings, -sp.eye_array(states)]])
+        counted = np.append(counted, np.zeros(states))
+        most = np.append(most, np.full(states, scale * program.cap))
+    return _Linear(flow, scale * program.initial, rows, counted, most)
+
+
 def _piqp(program: Program, _: str) -> Solve:
-    """The variables are the pairs' occupancies and the least total."""
-    flow, totals = program.flow(), program.totals()
-    (states, pairs), teams = flow.shape, totals.shape[0]
+    """The variables are x and the least total."""
+    flow, start, rows, counted, most = _linear(program)
     data = {
-        "c": np.append(np.zeros(pairs), -1),
-        "A": sp.csc_matrix(sp.hstack([flow, sp.csr_array((states, 1))])),
-        "b": _scale(program) * program.initial,
-        "G": sp.csc_matrix(sp.hstack([totals, -np.ones((teams, 1))])),
-        "h_l": np.zeros(teams),
-        "x_l": np.append(np.zeros(pairs), -np.inf),
+        "c": np.append(np.zeros(len(most)), -1),
+        "A": sp.csc_matrix(sp.hstack([flow, sp.csr_array((len(start), 1))])),
+        "b": start,
+        "G": sp.csc_matrix(sp.hstack([rows, -counted[:, None]])),
+        "h_l": np.zeros(len(counted)),
+        "x_l": np.append(np.zeros(len(most)), -np.inf),
+        "x_u": np.append(most, np.inf),
     }
-    return partial(_piqp_run, "sparse_ldlt", data, lambda result: result.x[:pairs])
+    return partial(_piqp_run, "sparse_ldlt", data, lambda result: result.x[: len(program.state)])
 
 
 def _piqp_dual(program: Program, _: str) -> Solve:
-    """The variables are the states' values and the teams' weights, with an inequality a pair.
+    """The variables are the states' values and the rows' and caps' prices, with an inequality an x.
 
-    PIQP can eliminate inequalities, which leaves it a matrix with only a row a state and a team.
+    PIQP can eliminate inequalities, which leaves it a matrix with only a row a variable.
     """
-    flow, totals = program.flow(), program.totals()
-    (states, pairs), teams = flow.shape, totals.shape[0]
+    flow, start, rows, counted, most = _linear(program)
+    capped, pairs = np.flatnonzero(np.isfinite(most)), len(program.state)
+    caps = sp.eye_array(len(most), format="csr")[capped]
     data = {
-        "c": np.append(_scale(program) * program.initial, np.zeros(teams)),
-        "A": sp.csc_matrix(np.append(np.zeros(states), np.ones(teams))),
+        "c": np.concatenate([start, np.zeros(len(counted)), most[capped]]),
+        "A": sp.csc_matrix(np.pad(counted, (len(start), len(capped)))),
         "b": np.ones(1),
-        "G": sp.csc_matrix(sp.vstack([flow, -totals]).T),
-        "h_l": np.zeros(pairs),
-        "x_l": np.append(np.full(states, -np.inf), np.zeros(teams)),
+        "G": sp.csc_matrix(sp.vstack([flow, -rows, caps]).T),
+        "h_l": np.zeros(len(most)),
+        "x_l": np.append(np.full(len(start), -np.inf), np.zeros(len(counted) + len(capped))),
     }
-    return partial(_piqp_run, "sparse_ldlt_ineq_cond", data, lambda result: result.z_l)
+    return partial(_piqp_run, "sparse_ldlt_ineq_cond", data, lambda result: result.z_l[:pairs])
 
 
 def _pdlp(program: Program, _: str) -> Solve:
     from ortools.pdlp import solvers_pb2
     from ortools.pdlp.python import pdlp
 
-    totals, pairs = program.totals(), len(program.state)
-    teams, start = totals.shape[0], _scale(program) * program.initial
+    (flow, start, rows, counted, most), pairs = _linear(program), len(program.state)
     lp = pdlp.QuadraticProgram()
-    lp.objective_vector = np.append(np.zeros(pairs), -1)
-    matrix = sp.block_array([[program.flow(), None], [totals, -np.ones((teams, 1))]])
+    lp.objective_vector = np.append(np.zeros(len(most)), -1)
+    matrix = sp.block_array([[flow, None], [rows, -counted[:, None]]])
     lp.constraint_matrix = sp.csc_matrix(matrix)
-    lp.constraint_lower_bounds = np.append(start, np.zeros(teams))
-    lp.constraint_upper_bounds = np.append(start, np.full(teams, np.inf))
-    lp.variable_lower_bounds = np.append(np.zeros(pairs), -np.inf)
-    lp.variable_upper_bounds = np.full(pairs + 1, np.inf)
+    lp.constraint_lower_bounds = np.append(start, np.zeros(len(counted)))
+    lp.constraint_upper_bounds = np.append(start, np.full(len(counted), np.inf))
+    lp.variable_lower_bounds = np.append(np.zeros(len(most)), -np.inf)
+    lp.variable_upper_bounds = np.append(most, np.inf)
 
     def solve(tolerance: float, limit: float) -> Answer:
         # Threads cost more than they save on a small program.
@@ -281,4 +308,4 @@ def entrants(instance: Instance, beta: str) -> list[Peer]:
     suited = [QUANTECON] if instance.teams == 1 else list(GENERAL)
     if instance.kind in FILLING:
         suited.sort(key=lambda peer: peer in INTERIOR)
-    return [peer for peer in suited if peer.curved or beta == "0"]
+    return [peer for peer in suited if peer.curved or beta in ("0", *CAPS)]

@@ -12,7 +12,7 @@ ACCURACY = 1e-6
 
 @dataclass(frozen=True)
 class Program:
-    """A team MDP over its available pairs, with the mean-variance utility."""
+    """A team MDP over its available pairs, with the mean-variance utility or capped demand."""
 
     transitions: sp.csr_array  # (pairs, states)
     rewards: np.ndarray
@@ -22,13 +22,14 @@ class Program:
     initial: np.ndarray
     discount: float
     beta: float
+    cap: float | None = None  # on what counts of each state's earnings, which are ≥ 0
 
     @classmethod
-    def of(cls, mdp: Any, beta: float) -> "Program":
+    def of(cls, mdp: Any, beta: float, cap: float | None = None) -> "Program":
         state, action = np.nonzero(mdp.available)
         rows = sp.csr_array(mdp.transitions[np.flatnonzero(mdp.available)])
         rewards, teams, initial = mdp.rewards[state, action], mdp.teams.copy(), mdp.initial.copy()
-        return cls(rows, rewards, state, action, teams, initial, mdp.discount, beta)
+        return cls(rows, rewards, state, action, teams, initial, mdp.discount, beta, cap)
 
     @property
     def n_states(self) -> int:
@@ -52,11 +53,16 @@ class Program:
         shape = (self.teams.max() + 1, len(self.state))
         return sp.csr_array((self.rewards[paid], (self.teams[self.state[paid]], paid)), shape)
 
+    def team_sums(self) -> sp.csr_array:
+        """The (teams, states) matrix that sums each team's states."""
+        return sp.csr_array(self.teams == np.arange(self.teams.max() + 1)[:, None], dtype=float)
+
     def value(self, weights: np.ndarray) -> float:
         """What the policy in proportion to these pair weights gives the worst-off team."""
         weights = np.nan_to_num(weights, posinf=0).clip(1e-300)
         mixer = self.by_state(weights / np.bincount(self.state, weights)[self.state])
         earned = self._visits(mixer @ self.transitions) * (mixer @ self.rewards)
+        earned = earned if self.cap is None else earned.clip(max=self.cap)
         return float(min(earned[s].sum() - self.beta * earned[s].var() for s in self.members()))
 
     def _visits(self, chain: sp.csr_array) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from . import ladder, ours, peers
-from .instances import TINY, Instance, beta_value
+from .instances import TINY, Instance, program_of
 from .peers import Peer
 from .program import ACCURACY, Program, shortfall
 from .records import Run
@@ -60,7 +60,7 @@ def race(instance: Instance, beta: str, options: Options, time_limit: float) -> 
         if not field:
             continue
         mdp, tiny = instance.build(seed), replace(TINY, teams=min(instance.teams, 4)).build(0)
-        program, warm_up = (Program.of(m, beta_value(beta, m)) for m in (mdp, tiny))
+        program, warm_up = (program_of(m, beta) for m in (mdp, tiny))
         optimum = bracket.lower
         if shortfall(bracket.lower, bracket.upper) > ACCURACY:
             polish = (ladder.polish, peers.CLARABEL, program, options.cap)

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from . import cities, comparisons, tables
-from .instances import BETAS, BINDING, Instance
+from .instances import BETAS, BINDING, CAPS, Instance
 from .race import race
 from .records import Run
 from .section import Options, Section
@@ -31,6 +31,7 @@ TEXTBOOK = (
     _textbook("roads-2000", "delaunay", 2000, 200, 0.99),
     _textbook("lattice-12000", "lattice", 12_000, 20, 0.99),
     _textbook("roads-20000", "delaunay", 20_000, 40, 0.999),
+    Instance("capped-10000", "delaunay", 10_000, 10, 0.99, CAPS, against_clarabel=CAPS),
     _textbook("tandem", "tandem", 2601, 2, 0.99),
     _textbook("inventory", "inventory", 101, 3, 0.99),
     _textbook("forest", "forest", 20_000, 4, 0.96),

@@ -5,7 +5,9 @@ import time
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from types import SimpleNamespace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -14,6 +16,7 @@ from scripts.bench import (
     busy,
     cities,
     comparisons,
+    families,
     ladder,
     main,
     peers,
@@ -25,7 +28,7 @@ from scripts.bench import (
     versus,
     workers,
 )
-from scripts.bench.instances import Instance, beta_value
+from scripts.bench.instances import CAPPED, Instance, beta_value, program_of
 from scripts.bench.program import Program
 from scripts.bench.records import Run
 from scripts.bench.section import Options
@@ -65,6 +68,24 @@ def test_each_peer_finds_the_optimum(peer, beta):
         [value] = ladder.polish(peer, program, 60.0)
     optimum = oracle.clarabel(mdp, utilities.MeanVariance(program.beta))
     assert value == pytest.approx(optimum, rel=1e-6)
+
+
+@pytest.mark.parametrize("peer", peers.GENERAL, ids=lambda peer: peer.name)
+def test_each_peer_finds_the_optimum_of_capped_demand(peer):
+    if not peer.installed:
+        pytest.skip(f"{peer.name} is not installed")
+    mdp = families.roads(60, 3, discount=0.9)
+    program = program_of(mdp, CAPPED)
+    if "ortools" in peer.packages:
+        [value] = workers.isolated(ladder.polish, peer, program, 60.0)
+    else:
+        [value] = ladder.polish(peer, program, 60.0)
+
+    def in_cvxpy(mu, reward):
+        return cp.sum(cp.minimum(cp.sum(cp.multiply(mu, reward), 1), program.cap))
+
+    assert value == pytest.approx(oracle.clarabel(mdp, SimpleNamespace(in_cvxpy=in_cvxpy)), 1e-6)
+    assert value < 0.99 * oracle.highs_max_min(mdp)
 
 
 def searched(outcome, start, hopeless=100.0):
