@@ -96,7 +96,6 @@ class Driver:
         self, name: str, objective: Objective, tol: float, enough: Enough | None = None
     ) -> StageResult:
         """Maximise `objective` until the gap closes, `enough` holds, or something stops the run."""
-        self._stepper = None
         if self._replayed:
             result = self._replayed.pop(0)
         else:
@@ -130,6 +129,7 @@ class Driver:
 
     def _run(self, stage: _Stage) -> StageResult:
         certificate, message = stage.certificate, ""
+        self._stepper = None  # or two factors would be held at once
         try:
             status = self._iterate(stage)
         except KeyboardInterrupt:
