@@ -64,6 +64,7 @@ def case(name):
     mixed = [utilities.Imitation(table / 30, 2), own_utility, utilities.Entropy(0.05)]
     return {
         "linear": (mdp, {}),
+        "certain": (models.deterministic(0, 30, discount=0.6), {}),
         "binding": (mdp, {"utility": utilities.MeanVariance(binding(mdp)), "tol": 1e-5}),
         "own": (positive, {"utility": own_utility, "tol": 1e-5}),
         "mixed": (small, {"utility": mixed, "tol": 1e-3}),
@@ -98,7 +99,7 @@ def solved(ranks, name):
     [
         *[(name, count) for name in ("linear", "binding", "own") for count in (2, 3)],
         *[(name, 2) for name in ("mixed", "imitation", "limits", "nash", "leximin", "egmm")],
-        *[(name, 3) for name in ("stranded", "stranded max-min")],
+        *[(name, 3) for name in ("stranded", "stranded max-min", "certain")],
         ("stranded curved", 2),
     ],
 )

@@ -32,7 +32,9 @@ UNVISITED = 1e-15  # of a mean state's visits; all such states together are belo
 
 def clean(driver: Driver, end: RunResult, tol: float) -> RunResult:
     """Put a clean policy in place of the driver's best, if that is certified and one is found."""
-    if end.status not in (Status.OPTIMAL, Status.ITERATION_LIMIT):
+    # A run may stall with its gap closed, and still be optimal; but a leximin may lack levels then.
+    stalled = end.status == Status.ITERATION_LIMIT and not end.levels
+    if end.status != Status.OPTIMAL and not stalled:
         return end
     clock = driver.problem.model.clock
     # The answer in hand is certified, and is not to be lost.

@@ -33,6 +33,8 @@ class _TooFew(Exception):
 
 
 class Repair:
+    """Of one `cut` policy, whose `chain` does all the solves."""
+
     def __init__(
         self, problem: TeamProblem, standard: Standard, cut: EvaluatedPolicy, chain: Chain
     ) -> None:
