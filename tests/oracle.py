@@ -122,19 +122,30 @@ def clarabel(
     if shared is not None:
         goal += shared.in_cvxpy(mu, mdp.rewards)
     problem = cp.Problem(cp.Maximize(goal), rules + priced)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # It goes as far as it can, and "inaccurate" then still means within `enough`.
-        for tol, enough in ((1e-12, 1e-9), (1e-10, 1e-8), (2e-9, 1e-8), (1e-8, accuracy)):
-            settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
-            settings |= {f"reduced_{name}": enough for name in settings}
-            with contextlib.suppress(cp.SolverError):
-                problem.solve("CLARABEL", **settings)
-            if problem.status in ("optimal", "optimal_inaccurate", "infeasible"):
-                break
-        else:
-            raise AssertionError(f"Clarabel did not reach {accuracy:g}: {problem.status}.")
+    if not any(solutions(problem, accuracy)):
+        raise AssertionError(f"Clarabel did not reach {accuracy:g}: {problem.status}.")
     return (problem.value, [float(rule.dual_value) for rule in priced]) if duals else problem.value
+
+
+def solutions(problem, accuracy=1e-8, highs=False):
+    """Solve a CVXPY problem in one way after another, and yield each status that can be trusted."""
+    names = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
+    ways = [("HIGHS", dict.fromkeys(names, 1e-10) | {"small_matrix_value": 1e-12})] * highs
+    # Clarabel goes as far as it can, and "inaccurate" then still means within `enough`. Shorter
+    # steps are for the sharp cones on which long ones jam.
+    aims = [(1e-12, 1e-9, 0.99), (1e-10, 1e-8, 0.99), (2e-9, 1e-8, 0.99), (1e-8, accuracy, 0.99)]
+    for tol, enough, step in [*aims, (1e-12, 1e-8, 0.8), (1e-10, 1e-8, 0.9), (1e-9, 1e-8, 0.6)]:
+        settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+        settings |= {f"reduced_{name}": enough for name in settings}
+        ways.append(("CLARABEL", settings | {"max_step_fraction": step}))
+    for solver, settings in ways:
+        status = None
+        with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+            warnings.simplefilter("ignore")
+            problem.solve(solver, **settings)
+            status = problem.status
+        if status in ("optimal", "optimal_inaccurate", "infeasible"):
+            yield status
 
 
 def assert_sound(mdp, result, optimum, beta=0.0, slack=1e-8):

@@ -1,9 +1,6 @@
 """A case as a program for HiGHS, if it is linear, or else for Clarabel."""
 
-import contextlib
-import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,17 +10,6 @@ from teamrl.constraints import Budget
 from tests import oracle
 
 from .cases import Case
-
-
-def _attempts(linear: bool) -> Iterator[tuple[str, dict[str, Any]]]:
-    if linear:
-        names = ("primal_feasibility_tolerance", "dual_feasibility_tolerance")
-        yield "HIGHS", {**dict.fromkeys(names, 1e-10), "small_matrix_value": 1e-12}
-    for tol, step in ((1e-12, 0.99), (1e-12, 0.8), (1e-10, 0.9), (1e-9, 0.6)):
-        settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
-        # It goes as far as it can, and "inaccurate" then still means this close.
-        settings |= {f"reduced_{name}": 1e-8 for name in settings}
-        yield "CLARABEL", {**settings, "max_step_fraction": step, "max_iter": 400}
 
 
 def answers(case: Case, floors: dict[int, float]) -> Iterator[tuple[float, np.ndarray]]:
@@ -56,13 +42,8 @@ def answers(case: Case, floors: dict[int, float]) -> Iterator[tuple[float, np.nd
     rules += [u[team] + shared >= floor / unit for team, floor in floors.items()]
     left = [team for team in range(mdp.n_teams) if team not in floors]
     problem = cp.Problem(cp.Maximize(oracle._welfare(case.welfare, u[left]) + shared), rules)
-    for solver, settings in _attempts(problem.is_lp()):
-        solved = False
-        with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
-            warnings.simplefilter("ignore")
-            problem.solve(solver, **settings)
-            solved = problem.status in ("optimal", "optimal_inaccurate")
-        if solved:
-            weights = (placed @ x.value).reshape(mdp.rewards.shape).clip(1e-300) * mdp.available
-            policy = weights / weights.sum(1, keepdims=True)
+    for status in oracle.solutions(problem, highs=problem.is_lp()):
+        if status != "infeasible":
+            visits = (placed @ x.value).reshape(mdp.rewards.shape).clip(1e-300) * mdp.available
+            policy = visits / visits.sum(1, keepdims=True)
             yield unit * problem.solution.opt_val, oracle.occupancy(mdp, policy)
