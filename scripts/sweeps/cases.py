@@ -17,6 +17,7 @@ from .forms import FORMS, Form, Parameters
 from .models import Rng
 
 SHARED = 0.15  # of the cases have their utility as the shared one, and linear teams
+WEIGHTED = 0.3  # of the max-mins and leximins
 ROOM = 0.02  # by which the reference policy meets each constraint, relative to its limit
 VISITED = 1e-4  # of all visits: with less for some team, the model starts everywhere instead
 POSITIVE = 1e-3  # of the largest utility: the least at the reference, for Nash and its kin
@@ -59,6 +60,12 @@ class Case:
     def groups(self) -> list[np.ndarray]:
         """The states of each function of this case's form."""
         return [np.arange(self.mdp.n_states)] if self.is_shared else list(self.mdp.team_states())
+
+    @property
+    def divisors(self) -> np.ndarray:
+        """A max-min's weights, and otherwise ones."""
+        weights = self.welfare.weights if isinstance(self.welfare, welfare.MaxMin) else None
+        return np.ones(self.mdp.n_teams) if weights is None else np.array(weights)
 
     def parameters(self, states: np.ndarray, visit: float = 1.0, pay: float = 1.0) -> Parameters:
         """With occupancies in units of `visit` and rewards in units of `pay`."""
@@ -145,7 +152,9 @@ def _welfare(rng: Rng, utilities: np.ndarray) -> Any:
     alpha = float(rng.choice([0.5, 2, 4]))
     positive = [welfare.Nash(), welfare.Nash(), welfare.AlphaFair(alpha)]
     choices = any_sign + positive * bool(utilities.min() > POSITIVE * utilities.max() > 0)
-    return choices[rng.integers(len(choices))]
+    chosen = choices[rng.integers(len(choices))]
+    weighted = isinstance(chosen, welfare.MaxMin) and rng.random() < WEIGHTED
+    return type(chosen)(weights) if weighted else chosen
 
 
 def _constraints(rng: Rng, case: Case, utilities: np.ndarray) -> tuple[Any, ...]:

@@ -62,8 +62,10 @@ def optimum(case: Case) -> float | None:
 def _levelled(case: Case, mu: np.ndarray, floors: dict[int, float]) -> tuple[float, float]:
     """The least utility of the teams with no floor, and the most by which a floor is missed."""
     utilities, shared = case.outcomes(mu)
-    missed = max((floor - utilities[team] - shared for team, floor in floors.items()), default=0)
-    return np.delete(utilities, list(floors)).min() + shared, missed
+    weights = case.divisors
+    reached = utilities / weights + shared
+    missed = max((floor / weights[i] - reached[i] for i, floor in floors.items()), default=0)
+    return np.delete(reached, list(floors)).min(), missed
 
 
 def _unearned(case: Case, result: teamrl.Result) -> str | None:

@@ -39,9 +39,11 @@ def answers(case: Case, floors: dict[int, float]) -> Iterator[tuple[float, np.nd
             rules.append(limit.cost.ravel()[pairs] @ x <= limit.limit / visit)
         else:
             rules.append(u[limit.team] >= limit.at_least / unit)
-    rules += [u[team] + shared >= floor / unit for team, floor in floors.items()]
+    weights = case.divisors
+    rules += [u[team] + weights[team] * shared >= floor / unit for team, floor in floors.items()]
     left = [team for team in range(mdp.n_teams) if team not in floors]
-    problem = cp.Problem(cp.Maximize(oracle._welfare(case.welfare, u[left]) + shared), rules)
+    goal = oracle._welfare(case.welfare, u[left] / weights[left])
+    problem = cp.Problem(cp.Maximize(goal + shared), rules)
     for status in oracle.solutions(problem, highs=problem.is_lp()):
         if status != "infeasible":
             visits = (placed @ x.value).reshape(mdp.rewards.shape).clip(1e-300) * mdp.available

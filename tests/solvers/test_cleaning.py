@@ -77,6 +77,18 @@ def test_the_clean_policy_itself_meets_the_constraints_and_every_level(welfare):
         assert level.value >= level.upper_bound * (1 - 1e-6)
 
 
+def test_a_weighted_leximin_is_cleaned_in_the_users_units():
+    mdp, weights = families.roads(150, 4, discount=0.9), np.array([30.0, 10, 20, 50])
+    result = teamrl.solve(mdp, welfare=Leximin(weights))
+    assert result.status == "optimal"
+    assert extra_actions(result) <= mdp.n_teams
+    reached = oracle.team_values(mdp, oracle.occupancy(mdp, result.policy)) / weights
+    for level in result.levels:
+        assert np.delete(reached, list(level.floors)).min() >= level.value * (1 - 1e-12)
+        assert level.value >= level.upper_bound * (1 - 1e-6)
+    assert result.history[-1].value == result.levels[-1].value
+
+
 @pytest.mark.parametrize("kind", ["block", "roads"])
 def test_a_curved_utility_keeps_its_real_mixing_and_no_more(kind):
     mdp = MODELS[kind](0)

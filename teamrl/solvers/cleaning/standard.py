@@ -44,11 +44,11 @@ class Standard:
 
     def levels(self, outcomes: np.ndarray) -> list[Level]:
         """A leximin's levels, as a policy with these outcomes bears them out."""
-        objective, levels = self._objective, []
+        objective, unit, levels = self._objective, self._objective.unit, []
         reached = combine(objective.rows + objective.base, outcomes) if self._left else outcomes
         for level, left in zip(self._end.levels, self._left, strict=True):
-            value = min(float(reached[left].min()), level.upper_bound)
-            gap = self._problem.relative_gap(value, level.upper_bound)
+            value = min(unit * float(reached[left].min()), level.upper_bound)
+            gap = self._problem.relative_gap(value / unit, level.upper_bound / unit)
             levels.append(replace(level, value=value, gap=gap))
         return levels
 
@@ -58,7 +58,8 @@ class Standard:
             return level.value, level.upper_bound, level.gap
         value = self._objective.value(outcomes)
         upper = max(self._end.upper, value)
-        return value, upper, self._problem.relative_gap(value, upper)
+        unit = self._objective.unit
+        return unit * value, unit * upper, self._problem.relative_gap(value, upper)
 
     @cached_property
     def aims(self) -> Aims:
@@ -77,8 +78,9 @@ class Standard:
         if self._left:
             least, lift = np.zeros((2, len(objective.rows)))
             for level, left in zip(self.levels(outcomes), self._left, strict=True):
-                lift[left] = self._tol * self._problem.gap_scale(level.value)
-                least[left] = level.value - self._room(level.value, level.upper_bound)
+                value, bound = level.value / objective.unit, level.upper_bound / objective.unit
+                lift[left] = self._tol * self._problem.gap_scale(value)
+                least[left] = value - self._room(value, bound)
             return Aims(objective.rows + objective.base, least, lift)
         value = objective.value(outcomes)
         room, whole = self._room(value, upper), self._tol * self._problem.gap_scale(value)
