@@ -96,7 +96,11 @@ class Case:
         """For `teamrl.solve(case.mdp, ...)`."""
         given, make = self.functions, self.form.built_in
         if make is not None:
-            given = [make(self.parameters(states), self.reference) for states in self.groups]
+            parts = [self.parameters(states) for states in self.groups]
+            demand = np.zeros(self.mdp.n_states)
+            demand[np.concatenate(self.groups)] = np.concatenate([p.demand for p in parts])
+            whole = replace(self.parameters(np.arange(self.mdp.n_states)), demand=demand)
+            given = [make(p, whole) for p in parts]
         utility = {"shared": given[0]} if self.is_shared else {"utility": given}
         return {"welfare": self.welfare, "constraints": self.constraints, **utility}
 

@@ -39,13 +39,13 @@ Formula = Callable[[Any, Any, Parameters], Any]
 
 @dataclass(frozen=True)
 class Form:
-    """`built_in` makes teamrl's own utility from the parameters and the whole model's target."""
+    """`built_in` makes teamrl's own utility from a group's parameters and the whole model's."""
 
     name: str
     torch: Formula
     twin: Formula
     paying: bool = False  # whether it needs rewards above 0
-    built_in: Callable[[Parameters, np.ndarray], Any] | None = None
+    built_in: Callable[[Parameters, Parameters], Any] | None = None
 
 
 def _capped(e: Any, _: Any, p: Parameters) -> Any:
@@ -79,25 +79,25 @@ SMOOTH = (
         "Linear",
         lambda e, mu, p: e.sum(),
         lambda e, mu, p: cp.sum(e),
-        built_in=lambda p, target: utilities.Linear(),
+        built_in=lambda p, whole: utilities.Linear(),
     ),
     Form(
         "MeanVariance",
         lambda e, mu, p: e.sum() - p.n / (4 * p.size) * e.var(correction=0),
         lambda e, mu, p: cp.sum(e) - p.size / 4 * cp.sum_squares(_centred(e, p) / p.size),
-        built_in=lambda p, target: utilities.MeanVariance(p.n / (4 * p.size)),
+        built_in=lambda p, whole: utilities.MeanVariance(p.n / (4 * p.size)),
     ),
     Form(
         "Entropy",
         lambda e, mu, p: e.sum() - p.pay / 5 * torch.xlogy(mu, mu).sum(),
         _entropy_twin,
-        built_in=lambda p, target: utilities.Entropy(p.pay / 5),
+        built_in=lambda p, whole: utilities.Entropy(p.pay / 5),
     ),
     Form(
         "Imitation",
         lambda e, mu, p: e.sum() - p.pay / p.visits * (mu - p.target).square().sum(),
         lambda e, mu, p: cp.sum(e) - p.pay * p.visits * cp.sum_squares((mu - p.target) / p.visits),
-        built_in=lambda p, target: utilities.Imitation(target, p.pay / p.visits),
+        built_in=lambda p, whole: utilities.Imitation(whole.target, p.pay / p.visits),
     ),
     Form(
         "log1p",
@@ -110,6 +110,18 @@ SMOOTH = (
 CAPS = (
     Form("clamp method", lambda e, mu, p: e.clamp(max=p.cap).sum(), _capped),
     Form("clamp_max method", lambda e, mu, p: e.clamp_max(p.cap).sum(), _capped),
+    Form(
+        "Capped",
+        lambda e, mu, p: e.clamp(max=p.cap).sum(),
+        _capped,
+        built_in=lambda p, whole: utilities.Capped(p.cap),
+    ),
+    Form(
+        "Capped by state",
+        lambda e, mu, p: e.minimum(p.demand).sum(),
+        _demanded,
+        built_in=lambda p, whole: utilities.Capped(whole.demand),
+    ),
     Form("clip function", lambda e, mu, p: torch.clip(e, None, p.cap).sum(), _capped),
     Form("clamp by state", lambda e, mu, p: torch.clamp(e, max=p.demand).sum(), _demanded),
     Form("minimum function", lambda e, mu, p: torch.minimum(e, p.demand).sum(), _demanded),

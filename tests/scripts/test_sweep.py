@@ -6,10 +6,17 @@ from click.testing import CliRunner
 import teamrl
 from scripts.sweeps import judging
 from scripts.sweeps.cases import case
+from scripts.sweeps.forms import FORMS
 from scripts.sweeps.judging import Finding, Verdict, judge
 from scripts.sweeps.main import failure, main
 
 LINEAR = 1  # the seed of a case with the built-in linear utility
+
+
+@pytest.mark.parametrize("seed", range(len(FORMS)))
+def test_one_case_of_each_utility_is_optimal_at_the_oracles_value(seed):
+    finding = judge(case(seed))
+    assert finding.verdict == Verdict.OPTIMAL, str(finding)
 
 
 def test_a_case_is_a_function_of_its_seed():
