@@ -156,7 +156,7 @@ def _welfare(rng: Rng, utilities: np.ndarray) -> Any:
     alpha = float(rng.choice([0.5, 2, 4]))
     positive = [welfare.Nash(), welfare.Nash(), welfare.AlphaFair(alpha)]
     choices = any_sign + positive * bool(utilities.min() > POSITIVE * utilities.max() > 0)
-    chosen = choices[rng.integers(len(choices))]
+    chosen: Any = choices[rng.integers(len(choices))]
     weighted = isinstance(chosen, welfare.MaxMin) and rng.random() < WEIGHTED
     return type(chosen)(weights) if weighted else chosen
 
