@@ -17,6 +17,7 @@ from .forms import FORMS, Form, Parameters
 from .models import Rng
 
 SHARED = 0.15  # of the cases have their utility as the shared one, and linear teams
+WEIGHTED = 0.3  # of the max-mins and leximins
 ROOM = 0.02  # by which the reference policy meets each constraint, relative to its limit
 VISITED = 1e-4  # of all visits: with less for some team, the model starts everywhere instead
 POSITIVE = 1e-3  # of the largest utility: the least at the reference, for Nash and its kin
@@ -60,6 +61,12 @@ class Case:
         """The states of each function of this case's form."""
         return [np.arange(self.mdp.n_states)] if self.is_shared else list(self.mdp.team_states())
 
+    @property
+    def divisors(self) -> np.ndarray:
+        """A max-min's weights, and otherwise ones."""
+        weights = self.welfare.weights if isinstance(self.welfare, welfare.MaxMin) else None
+        return np.ones(self.mdp.n_teams) if weights is None else np.array(weights)
+
     def parameters(self, states: np.ndarray, visit: float = 1.0, pay: float = 1.0) -> Parameters:
         """With occupancies in units of `visit` and rewards in units of `pay`."""
         mu, rewards = self.reference / visit, self.mdp.rewards / pay
@@ -89,7 +96,11 @@ class Case:
         """For `teamrl.solve(case.mdp, ...)`."""
         given, make = self.functions, self.form.built_in
         if make is not None:
-            given = [make(self.parameters(states), self.reference) for states in self.groups]
+            parts = [self.parameters(states) for states in self.groups]
+            demand = np.zeros(self.mdp.n_states)
+            demand[np.concatenate(self.groups)] = np.concatenate([p.demand for p in parts])
+            whole = replace(self.parameters(np.arange(self.mdp.n_states)), demand=demand)
+            given = [make(p, whole) for p in parts]
         utility = {"shared": given[0]} if self.is_shared else {"utility": given}
         return {"welfare": self.welfare, "constraints": self.constraints, **utility}
 
@@ -145,7 +156,9 @@ def _welfare(rng: Rng, utilities: np.ndarray) -> Any:
     alpha = float(rng.choice([0.5, 2, 4]))
     positive = [welfare.Nash(), welfare.Nash(), welfare.AlphaFair(alpha)]
     choices = any_sign + positive * bool(utilities.min() > POSITIVE * utilities.max() > 0)
-    return choices[rng.integers(len(choices))]
+    chosen: Any = choices[rng.integers(len(choices))]
+    weighted = isinstance(chosen, welfare.MaxMin) and rng.random() < WEIGHTED
+    return type(chosen)(weights) if weighted else chosen
 
 
 def _constraints(rng: Rng, case: Case, utilities: np.ndarray) -> tuple[Any, ...]:

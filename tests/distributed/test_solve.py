@@ -65,6 +65,7 @@ def case(name):
     mixed = [utilities.Imitation(table / 30, 2), own_utility, utilities.Entropy(0.05)]
     return {
         "linear": (mdp, {}),
+        "certain": (models.deterministic(0, 30, discount=0.6), {}),
         "binding": (mdp, {"utility": utilities.MeanVariance(binding(mdp)), "tol": 1e-5}),
         "own": (positive, {"utility": own_utility, "tol": 1e-5}),
         "mixed": (small, {"utility": mixed, "tol": 1e-3}),
@@ -109,7 +110,7 @@ def solved(ranks, name):
     [
         *[(name, count) for name in ("linear", "binding", "own") for count in (2, 3)],
         *[(name, 2) for name in ("mixed", "imitation", "limits", "nash", "leximin", "egmm")],
-        *[(name, 3) for name in ("stranded", "stranded max-min")],
+        *[(name, 3) for name in ("stranded", "stranded max-min", "certain")],
         ("stranded curved", 2),
         ("egmm limits", 2),
         ("tiny", 2),
@@ -128,6 +129,9 @@ def test_ranks_find_what_one_process_finds(launch, name, count):
     exact = teamrl.evaluate(mdp, result.policy, options.get("utility"))
     assert result.team_utilities == pytest.approx(exact.team_utilities.numpy(), rel=1e-9, abs=1e-12)
     assert result.occupancy == pytest.approx(exact.occupancy.numpy(), abs=1e-10)
+    if "utility" not in options:
+        most = mdp.n_teams + len(options.get("constraints", ()))
+        assert (result.policy > 0).sum() <= mdp.n_states + most
     if name == "binding":
         assert result.value < 0.95 * teamrl.solve(mdp).value
     if name.endswith("limits"):
