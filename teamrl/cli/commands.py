@@ -26,8 +26,9 @@ _SETTINGS = {
     "initial": ("FILE", "A file of state and start probability."),
     "dynamics": ("random|route", "How a network becomes an MDP.  [default: random]"),
     "seed": ("N", "The seed of a random model.  [default: 0]"),
-    "utility": ("NAME", "linear, mean-variance, entropy, imitation, or file.py:function."),
+    "utility": ("NAME", "linear, mean-variance, entropy, imitation, capped, or file.py:function."),
     "beta": ("B", "The weight of the variance among a team's states."),
+    "demand": ("D|FILE", "Cap what a state earns: a number, or a table of state and demand."),
     "welfare": ("NAME", "max-min (default), leximin, utilitarian, gini, nash or alpha-fair."),
     "solver": ("NAME", "pmm (default), egmm, ssg-admm, ssg-admm-l, seg-admm or seg-admm-l."),
     "tol": ("T", "The relative gap to certify.  [default: 1e-6]"),
@@ -112,7 +113,7 @@ def train(
     """Find a fair policy, prove how good it is, and save the run.
 
     With no arguments this solves the paper's Figure 2 instance at beta 0.2. With --env the
-    utility is linear, unless --beta or --utility is given. A flag overrides the config.
+    utility is linear, unless --beta, --demand or --utility is given. A flag overrides the config.
     """
     if resume and overwrite:
         raise click.UsageError("Give --resume or --overwrite, not both.")
@@ -151,7 +152,7 @@ def evaluate(run_dir: Path, utility: str | None, episodes: int, seed: int, as_js
 @click.option(
     "--beta", "betas", metavar="B1,B2,...", help="[default: a range in which the penalty bites]"
 )
-@_run_options("beta", "utility")
+@_run_options("beta", "demand", "utility")
 def frontier(
     config: Path | None,
     betas: str | None,

@@ -1,4 +1,4 @@
-"""Tables with one number for each state and action: costs, target occupancies and policies."""
+"""Tables with a number for each state and action, or each state: costs, policies and the like."""
 
 import warnings
 from collections.abc import Sequence
@@ -57,6 +57,30 @@ def read(path: Path, role: str, mdp: TeamMDP) -> np.ndarray:
     return spread(file, columns, role, mdp)
 
 
+def read_demands(path: Path, mdp: TeamMDP) -> np.ndarray:
+    """An (S,) array from a table of state and demand. A state that is left out has none."""
+    file, roles = TextFile(path), {"state": lists.STATE, "demand": "demand cap capacity value"}
+    table = delimited.find_header(file, roles, lambda found: len(found) == len(roles))
+    if table is None:
+        raise file.error("expected a header with the columns state and demand.")
+    table.marked_names = any(delimited.is_comment(str(name)) for name in mdp.state_names)
+    columns = read_columns(table, [["state"]])
+    values, lines = columns.values["demand"], columns.lines
+    if (bad := np.flatnonzero(~(values > -np.inf))).size:
+        raise file.error("the demand is missing or not a number.", lines[bad[0]])
+    states = lists.locate(file, columns, "state", mdp.state_names)
+    _require_distinct(file, states, lines)
+    demands, missing = np.zeros(mdp.n_states), ~mdp.terminal
+    demands[states], missing[states] = values, False
+    for message in file.notices:
+        warnings.warn(message, Notice, stacklevel=2)
+    if missing.any():
+        first = mdp.state_names[int(missing.argmax())]
+        message = f"{path.name} leaves out {missing.sum():,} states, such as {first!r}"
+        warnings.warn(f"{message}; their demand is 0.", Notice, stacklevel=2)
+    return demands
+
+
 def spread(file: TextFile, columns: Columns, role: str, mdp: TeamMDP) -> np.ndarray:
     """A file's rows as an (S, A) array."""
     values, lines = columns.values[role], columns.lines
@@ -74,10 +98,7 @@ def spread(file: TextFile, columns: Columns, role: str, mdp: TeamMDP) -> np.ndar
     if "action" in columns.values:
         given += lists.locate(file, columns, "action", labels)
         keys += index
-    order = np.argsort(given, kind="stable")
-    if (twice := np.flatnonzero(np.diff(given[order]) == 0)).size:
-        one, two = lines[order[twice[0] : twice[0] + 2]]
-        raise file.error(f"this repeats line {one}.", two)
+    order = _require_distinct(file, given, lines)
     rows = order[np.searchsorted(given[order], keys).clip(max=len(given) - 1)]
     listed = given[rows] == keys
     stray = values != 0
@@ -87,3 +108,12 @@ def spread(file: TextFile, columns: Columns, role: str, mdp: TeamMDP) -> np.ndar
     table = np.zeros(mdp.rewards.shape)
     table.flat[pairs[listed]] = values[rows[listed]]
     return table
+
+
+def _require_distinct(file: TextFile, keys: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Returns the order of the rows' keys."""
+    order = np.argsort(keys, kind="stable")
+    if (twice := np.flatnonzero(np.diff(keys[order]) == 0)).size:
+        one, two = lines[order[twice[0] : twice[0] + 2]]
+        raise file.error(f"this repeats line {one}.", two)
+    return order

@@ -127,6 +127,8 @@ def _utility(choice: schema.UtilityChoice, mdp: TeamMDP, loader: code.Loader) ->
         return loader.function(choice.name, parameters)
     if choice.name == "imitation" and "target" in parameters:
         parameters["target"] = _table(parameters["target"], "occupancy", mdp)
+    if choice.name == "capped" and isinstance(file := parameters.get("demand"), str):
+        parameters["demand"] = action_tables.read_demands(Path(file), mdp)
     return _make(choice.name, getattr(utilities, schema.UTILITIES[choice.name]), parameters)
 
 

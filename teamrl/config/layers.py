@@ -15,7 +15,8 @@ Settings = dict[str, Any]
 
 # These may stand at the top of a config, as they do among the flags.
 _ENV_KEYS = tuple(key for key in Env.model_fields if key != "name")
-_KEYS = (*Config.model_fields, *_ENV_KEYS, "beta")
+_UTILITY_KEYS = {"beta": "mean-variance", "demand": "capped"}  # with the utility that each selects
+_KEYS = (*Config.model_fields, *_ENV_KEYS, *_UTILITY_KEYS)
 _CHOICES = ("env", "utility", "welfare", "shared", "solver")
 
 
@@ -70,13 +71,13 @@ def _apply(below: Settings, layer: Settings) -> Settings:
     if "env" in layer and below:
         settings.pop("origin", None)
     for key, value in layer.items():
-        section = "env" if key in _ENV_KEYS else "utility" if key == "beta" else None
+        section = "env" if key in _ENV_KEYS else "utility" if key in _UTILITY_KEYS else None
         if section and isinstance(layer.get(section), dict) and key in layer[section]:
             raise InputError(f"{getattr(key, 'place', '')}: {key} is also set under {section}.")
         if section == "env":
             settings["env"] = {**_section(settings.get("env")), key: value}
         elif section and value is not None:
-            settings["utility"] = _with_beta(settings.get("utility"), value, "utility" in layer)
+            settings["utility"] = _with(settings.get("utility"), key, value, "utility" in layer)
     return settings
 
 
@@ -98,26 +99,28 @@ def _same(one: Any, other: Any) -> bool:
     return squeeze(one) == squeeze(other)
 
 
-def _with_beta(utility: Any, beta: Any, named_beside: bool) -> Any:
+def _with(utility: Any, key: str, value: Any, named_beside: bool) -> Any:
+    name = _UTILITY_KEYS[key]
     if isinstance(utility, list):
         entries = [_section(entry) for entry in utility]
-        curved = [e for e in entries if "beta" in e or squeeze(e.get("name")) == "meanvariance"]
-        if not curved:
-            raise InputError("beta is given, but none of the teams' utilities has one.")
-        for entry in curved:
-            entry["beta"] = beta
+        taking = [e for e in entries if key in e or squeeze(e.get("name")) == squeeze(name)]
+        if not taking:
+            raise InputError(f"{key} is given, but none of the teams' utilities has one.")
+        for entry in taking:
+            entry[key] = value
         return entries
     utility = _section(utility)
     if "name" not in utility or (squeeze(utility["name"]) == "linear" and not named_beside):
-        utility["name"] = "mean-variance"
-    return {**utility, "beta": beta}
+        utility["name"] = name
+    return {**utility, key: value}
 
 
 def _with_defaults(utility: Any, default: str) -> Any:
     if isinstance(utility, list):
         return [_with_defaults(_section(entry), "linear") for entry in utility]
     utility = _section(utility)
-    utility.setdefault("name", "mean-variance" if "beta" in utility else default)
+    selected = (name for key, name in _UTILITY_KEYS.items() if key in utility)
+    utility.setdefault("name", next(selected, default))
     if squeeze(utility["name"]) == "meanvariance":
         utility.setdefault("beta", PAPER_BETA)
     return utility
@@ -133,8 +136,8 @@ def _assign(settings: Settings, assignment: str) -> Settings:
     if len(keys) == 1:
         return _apply(settings, {keys[0]: value})
     schema.check_keys({keys[0]: value}, Config.model_fields)
-    if keys == ["utility", "beta"]:
-        return _apply(settings, {"beta": value})
+    if len(keys) == 2 and keys[0] == "utility" and keys[1] in _UTILITY_KEYS:
+        return _apply(settings, {keys[1]: value})
     return _put(settings, keys, value)
 
 

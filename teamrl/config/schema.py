@@ -22,7 +22,9 @@ UTILITIES = {
     "mean-variance": "MeanVariance",
     "entropy": "Entropy",
     "imitation": "Imitation",
+    "capped": "Capped",
 }
+TABLES = {"imitation": "target", "capped": "demand"}  # the parameters that may name a file
 WELFARES = {
     "max-min": "MaxMin",
     "leximin": "Leximin",
@@ -161,7 +163,7 @@ class UtilityChoice(Choice):
 
     @classmethod
     def _parameter(cls, given: dict[str, Any], key: str) -> Any:
-        if key == "target" and squeeze(given.get("name")) == "imitation":
+        if key == TABLES.get(squeeze(given.get("name"))):
             return _file_or_values(given[key])
         return typed(given[key])
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from teamrl.config.code import source_file
-from teamrl.config.schema import Config
+from teamrl.config.schema import TABLES, Config
 from teamrl.core import parts
 from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
@@ -29,8 +29,10 @@ def of_model(mdp: TeamMDP) -> str:
 
 
 def data_files(settings: dict[str, Any]) -> list[Slot]:
-    """Where in `Config.settings()` a table of costs or targets is named."""
-    slots = [(entry, "target") for entry in _utilities(settings) if entry["name"] == "imitation"]
+    """Where in `Config.settings()` a table of costs, targets or demands is named."""
+    slots = [
+        (entry, TABLES[entry["name"]]) for entry in _utilities(settings) if entry["name"] in TABLES
+    ]
     slots += [(entry["budget"], "cost") for entry in settings["constraints"] if "budget" in entry]
     return [(holder, key) for holder, key in slots if isinstance(holder.get(key), str)]
 

@@ -76,10 +76,11 @@ def relative_gap(problem: TeamProblem, objective: Objective, value: float, upper
     """The gap that `tol` applies to."""
     if not (math.isfinite(value) and math.isfinite(upper)):
         return math.inf
-    return (upper - value) / _gap_scale(problem, objective, value, upper)
+    return (upper - value) / gap_scale(problem, objective, value, upper)
 
 
-def _gap_scale(problem: TeamProblem, objective: Objective, *figures: float) -> float:
+def gap_scale(problem: TeamProblem, objective: Objective, *figures: float) -> float:
+    """What that gap is relative to."""
     if is_power_mean(objective):
         return max(*map(abs, figures), LEAST_UTILITY)
     return problem.gap_scale(*figures)
@@ -154,7 +155,7 @@ class Certificate:
 
     def _offer_bound(self, proposal: Proposal) -> None:
         reached = max(self.objective.value(proposal.evaluated.outcomes), self.value)
-        target = reached + TARGET * self.tol * _gap_scale(self.problem, self.objective, reached)
+        target = reached + TARGET * self.tol * gap_scale(self.problem, self.objective, reached)
         if not self.upper <= target:
             upper = upper_bound(self.problem, proposal, target)
             if upper < self.upper:

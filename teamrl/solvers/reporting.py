@@ -15,6 +15,7 @@ from teamrl.solvers.result import Result
 from teamrl.solvers.stages import RunResult
 from teamrl.solvers.team_problem import GAP_FLOOR, TeamProblem
 from teamrl.utilities.functions import Functions
+from teamrl.utilities.kinks.advice import instead_of
 from teamrl.welfare import Leximin, MaxMin
 
 ADVICE = {
@@ -77,7 +78,7 @@ def result_of(driver: Driver, end: RunResult, tol: float) -> Result:
 def _require_concave(problem: TeamProblem, end: RunResult, value: float) -> None:
     """A policy beats the bound. Only a user's function, by more than rounding, is to blame."""
     built_in = type(end.objective.welfare).__module__ == MaxMin.__module__
-    users_own = isinstance(problem.utility, Functions) or problem.shared is not None or not built_in
+    users_own = not (problem.built_in and built_in)
     # A function's own rounding, as of 1 + x, does not shrink with its value.
     size = max(problem.scale, 1.0) * float(np.abs(end.prices.weights).sum()) + abs(value)
     if users_own and value - end.upper > FUNCTION_ROUNDING * size + ROUNDING * abs(value):
@@ -124,13 +125,21 @@ def _status(problem: TeamProblem, end: RunResult, closed: bool) -> tuple[Status,
     elif status == Status.ITERATION_LIMIT and closed and one_level:
         status, message = Status.OPTIMAL, ""
     message = message or ADVICE[status]
-    users_own = isinstance(problem.utility, Functions) or problem.shared is not None
-    if status == Status.ITERATION_LIMIT and users_own:
-        message += (
-            " If a utility has kinks (abs, min, max, relu), the gap may never close, although "
-            "both bounds hold: smooth the kink, as with softplus or logsumexp."
-        )
+    if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) and not problem.built_in:
+        message += _on_kinks(problem)
     return status, message
+
+
+def _on_kinks(problem: TeamProblem) -> str:
+    """Name the first operation that keeps the gap open, if there is one."""
+    found = [doubt for own in problem.model.ranks.everyone(problem.doubts[:1]) for doubt in own]
+    if not found:
+        return ""
+    function, operation = found[0]
+    return (
+        f" {function} has a kink in {operation} that cannot be certified, so the policy is likely "
+        f"far better than the gap shows. {instead_of(operation)}"
+    )
 
 
 def _coarse(status: Status, value: float, upper: float, tol: float) -> list[str]:

@@ -1,7 +1,7 @@
 """What a team wants: a concave function `f(mu, reward)` of its own (states, A) occupancy."""
 
-from teamrl.utilities.builtin import Entropy, Imitation, Linear, MeanVariance
+from teamrl.utilities.builtin import Capped, Entropy, Imitation, Linear, MeanVariance
 from teamrl.utilities.checking import check
 from teamrl.utilities.functions import Team
 
-__all__ = ["Entropy", "Imitation", "Linear", "MeanVariance", "Team", "check"]
+__all__ = ["Capped", "Entropy", "Imitation", "Linear", "MeanVariance", "Team", "check"]

@@ -1,4 +1,4 @@
-"""The built-in utilities. Each is a function like a user's, and also runs on all teams at once."""
+"""The built-in utilities. Each is a function like a user's, and most also run on all teams at once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -111,10 +111,50 @@ class Imitation:
         return (mu * reward).sum() - self.weight * (mu - tensor(rows, mu.device)).square().sum()
 
 
+@dataclass(frozen=True, eq=False)
+class Capped:
+    """Σ min(e(s), demand(s)) over the team's states, where e(s) is the reward earned in s.
+
+    Args:
+        demand: what a state can earn before more is of no use: one number, or one for each of the
+            whole model's states. It may be `inf`.
+
+    Raises:
+        InputError: if a demand is not a number, or there are not as many as states.
+
+    Example:
+        >>> mu, reward = torch.tensor([[1.0], [3.0]]), torch.ones(2, 1)
+        >>> Capped(2)(mu, reward)
+        tensor(3.)
+    """
+
+    demand: Any
+
+    def __post_init__(self) -> None:
+        demand = arrays.dense(self.demand, "Capped's demand").astype(np.float64)
+        if demand.ndim > 1:
+            raise InputError(
+                f"Capped's demand has shape {demand.shape}; give one number, or one for each state."
+            )
+        for state in np.flatnonzero(~(demand > -np.inf))[:1]:
+            place = f" for state {state}" * demand.ndim
+            raise InputError(
+                f"Capped's demand{place} is {demand.flat[state]}; it must be a number."
+            )
+        object.__setattr__(self, "demand", demand if demand.ndim else float(demand))
+
+    def __call__(self, mu: Tensor, reward: Tensor, team: Team | None = None) -> Tensor:
+        own = self.demand
+        if team is not None and np.ndim(own):
+            own = own[team.states.cpu().numpy()]
+        return torch.minimum((mu * reward).sum(1), mu.new_tensor(own)).sum()
+
+
+# Those that `BuiltIn` has in closed form. `Capped` has kinks, and is rounded like a user's function.
 BUILT_IN = (Linear, MeanVariance, Entropy, Imitation)
 
 
-def check_target(utility: Any, model: TensorMDP) -> None:
+def check_shapes(utility: Any, model: TensorMDP) -> None:
     """On several ranks a target may also have the rank's own rows only."""
     own = model.mdp.rewards.shape
     whole = (model.mdp.ranks.states(own[0]), own[1])
@@ -123,6 +163,11 @@ def check_target(utility: Any, model: TensorMDP) -> None:
         raise InputError(
             f"Imitation's target has shape {utility.target.shape}; expected the occupancy's, "
             f"(S, A) = {whole}."
+        )
+    if isinstance(utility, Capped) and np.shape(utility.demand) not in ((), whole[:1]):
+        raise InputError(
+            f"Capped has {len(utility.demand)} demands for {whole[0]} states; give one number, or "
+            "one for each state of the whole model."
         )
 
 

@@ -10,7 +10,7 @@ from teamrl.core.chain import Chain
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.model import TeamMDP
 from teamrl.core.tensor_mdp import TensorMDP
-from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_target, for_team
+from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_shapes, for_team
 from teamrl.utilities.functions import Functions, autograd_allowed
 
 _INWARD = 0.1  # of the uniform policy's occupancy in each sample point, so that gradients exist
@@ -68,7 +68,7 @@ def _callable(function: Any, model: TensorMDP) -> Any:
         raise InputError(f"The utility {function.__name__} is a class; pass an instance of it.")
     if not callable(function):
         raise InputError(f"A utility must be a function f(mu, reward), not {function!r:.60}.")
-    check_target(function, model)
+    check_shapes(function, model)
     return function
 
 

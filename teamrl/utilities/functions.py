@@ -126,7 +126,7 @@ class Functions:
         return torch.where(self.model.pairs.spread(self.model.teams.earning) > 0, slope, 0)
 
     def above(self, at: Sequence[Tensor], other: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """Which functions lie above their tangents `at` a point at the `other`, and the tangents."""
+        """Which functions, at the `other` point, lie above their tangents; and those tangents."""
         (point, values, slope), (far, reached, *_) = at, other
         terms = torch.stack([slope * (far - point), slope.abs() * (far + point)], 1)
         model = self.model

@@ -9,7 +9,7 @@ import numpy as np
 from teamrl import envs
 from teamrl.config import build
 from teamrl.config.build import ObjectiveArguments
-from teamrl.config.schema import Config, Env
+from teamrl.config.schema import TABLES, Config, Env
 from teamrl.core.model import TeamMDP
 from teamrl.distributed import sources
 from teamrl.distributed.group import current
@@ -89,7 +89,7 @@ def prepare(path: Path, config: Config) -> tuple[RunFolder, ObjectiveArguments]:
     check_distributed(config.solver.name, config.shared)
     shard, whole = _model(config.env)
     tables = any(entry.budget for entry in config.constraints) or any(
-        entry.name == "imitation" for entry in config.utility
+        entry.name in TABLES for entry in config.utility
     )
     shard.ranks.require_same("their settings", tables)
     named = whole or (sketches.labelled(shard) if tables else shard)

@@ -16,7 +16,7 @@ from teamrl.solvers.cleaning import cuts
 from teamrl.solvers.cleaning.repair import Repair
 from teamrl.solvers.cleaning.standard import Standard
 from teamrl.solvers.driver import Driver
-from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy
+from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy, sharpened
 from teamrl.solvers.stages import RunResult
 from teamrl.solvers.team_problem import HUGE
 
@@ -100,19 +100,29 @@ class _Cleaner:
         cut = evaluate_policy(problem, policy, source.visits, accuracy, chain)
         if cut.error and standard.met_by(cut.outcomes):
             cut = evaluate_policy(problem, policy, cut.visits, chain=chain)
-        if not cut.error and standard.met_by(cut.outcomes):
+        if self._stands(cut := self._exact(cut)):
             return self._settled(cut, policy, chain)
         uses = allowed * (1 - policy)
         if not np.isfinite(cut.outcomes).all() or not model.largest(uses):
             return None
         found = Repair(problem, standard, cut, chain).by(uses)
-        return found and self._settled(found, policy, chain)
+        if found is None or not self._stands(found := self._exact(found)):
+            return None
+        return self._settled(found, policy, chain)
+
+    def _exact(self, found: EvaluatedPolicy) -> EvaluatedPolicy:
+        """A welfare of positive utilities needs every digit of a tiny one."""
+        return sharpened(self._problem, found) if self._end.objective.welfare.positive else found
+
+    def _stands(self, found: EvaluatedPolicy) -> bool:
+        return not found.error and self._standard.met_by(found.outcomes)
 
     def _settled(self, found: EvaluatedPolicy, cut: Tensor, chain: Chain) -> EvaluatedPolicy:
         """With a good action in the states that it never visits, where a solver's is arbitrary."""
         problem, model = self._problem, self._model
-        # A welfare of positive utilities can turn on the tiniest visits.
-        least = 0.0 if self._end.objective.welfare.positive else UNVISITED * self._mean_visits
+        # A welfare of positive utilities, or a root, can turn on the tiniest visits.
+        steep = self._end.objective.welfare.positive or not problem.built_in
+        least = 0.0 if steep else UNVISITED * self._mean_visits
         unvisited = model.pairs.spread(found.visits <= least)
         if not model.largest(unvisited * (1 - found.policy)):
             return found

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from teamrl.solvers.certificate import gap_scale, relative_gap
 from teamrl.solvers.objective import combine
 from teamrl.solvers.result import Level
 from teamrl.solvers.stages import RunResult
@@ -37,7 +38,7 @@ class Standard:
     def met_by(self, outcomes: np.ndarray) -> bool:
         """Whether the constraints, the gap and every level's gap are within the tolerance."""
         objective, tol = self._objective, self._tol
-        gap = self._problem.relative_gap(objective.value(outcomes), self._end.upper)
+        gap = relative_gap(self._problem, objective, objective.value(outcomes), self._end.upper)
         if not (abs(gap) <= tol and objective.constraints.violation(outcomes) <= tol):
             return False
         return all(level.gap <= tol for level in self.levels(outcomes))
@@ -59,7 +60,11 @@ class Standard:
         value = self._objective.value(outcomes)
         upper = max(self._end.upper, value)
         unit = self._objective.unit
-        return unit * value, unit * upper, self._problem.relative_gap(value, upper)
+        return (
+            unit * value,
+            unit * upper,
+            relative_gap(self._problem, self._objective, value, upper),
+        )
 
     @cached_property
     def aims(self) -> Aims:
@@ -83,7 +88,7 @@ class Standard:
                 least[left] = value - self._room(value, bound)
             return Aims(objective.rows + objective.base, least, lift)
         value = objective.value(outcomes)
-        room, whole = self._room(value, upper), self._tol * self._problem.gap_scale(value)
+        room, whole = self._room(value, upper), self._tol * self._scale(value)
         if objective.facets is not None:
             rows = objective.facets @ objective.rows + objective.base
             return Aims(rows, np.full(len(rows), value - room), np.full(len(rows), whole))
@@ -91,9 +96,12 @@ class Standard:
         rows = np.vstack([objective.rows, *[objective.base] * bool(objective.base.any())])
         now = combine(rows, outcomes)
         worth = np.abs(self._end.prices.weights) @ np.abs(outcomes)
-        shares = np.abs(now) / self._problem.gap_scale(worth)
+        shares = np.abs(now) / self._scale(worth)
         return Aims(rows, now - room * shares, whole * shares)
 
     def _room(self, value: float, upper: float) -> float:
         """What a value may lose."""
-        return SPENT * (self._tol * self._problem.gap_scale(value, upper) - max(upper - value, 0))
+        return SPENT * (self._tol * self._scale(value, upper) - max(upper - value, 0))
+
+    def _scale(self, *figures: float) -> float:
+        return gap_scale(self._problem, self._objective, *figures)

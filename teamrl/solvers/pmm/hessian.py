@@ -109,7 +109,7 @@ class HessianModels:
         return HessianModel(diagonal, by_state, wider, curvature.exact)
 
     def _blocks(self, product: Callable[[np.ndarray], np.ndarray]) -> HessianModel | None:
-        """Each state's block, by one product for each action, as the rows of its Cholesky factor."""
+        """Each state's block, by a product for each action, as its Cholesky factor's rows."""
         model, state = self._model, self._state
         place = np.arange(model.n_pairs) - host(model.pairs.starts).take(state)
         width = place.max() + 1

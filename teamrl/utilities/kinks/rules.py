@@ -321,6 +321,7 @@ RULES: dict[str, Rule] = {
     "where": _where,
     "logsumexp": _logsumexp,
 }
+NORMS = {"dist", *(name for name in RULES if name.endswith("norm"))}
 _SMOOTH = {"logsumexp"}
 _ALIASES = {"axis": "dim", "keepdims": "keepdim", "ord": "p", "x": "input", "A": "input"}
 _POWERS = {"square": 2, "sqrt": 0.5}

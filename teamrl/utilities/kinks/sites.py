@@ -18,6 +18,8 @@ CROSSED = 1e-8
 NO_WEIGHT = 1e-11  # of the largest adjoint; a smaller one is rounding, whatever its sign
 MOST_SORTED = 1_000_000  # slopes of one sort, which has one for each entry and each weight
 SAME = 1e-12  # the relative difference up to which a `where` is the lesser of its branches
+SORTS = ("sort", "msort", "topk")
+COMPARISON = "a comparison"
 
 
 class Pass(Enum):
@@ -180,7 +182,7 @@ class Sites:
 
     def compare(self, result: Tensor, a: Tensor, b: Tensor) -> Tensor:
         site = self._site(result)
-        site.rounded, site.name = False, "a comparison"
+        site.rounded, site.name = False, COMPARISON
         site.note((a - b).expand_as(result))
         self._comparisons[id(result)] = result, site
         return result
@@ -249,9 +251,6 @@ class Sites:
         if bend.requires_grad:
             self.bends.append((site, bend))
         return bend
-
-
-SORTS = ("sort", "msort", "topk")
 
 
 def _weigh_sort(site: Site, adjoint: Tensor, least: Tensor) -> bool:
