@@ -1,4 +1,4 @@
-"""The built-in utilities. Each is a function like a user's, and most also run on all teams at once."""
+"""The built-in utilities. Each is a function like a user's; most also run on all teams at once."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -150,7 +150,7 @@ class Capped:
         return torch.minimum((mu * reward).sum(1), mu.new_tensor(own)).sum()
 
 
-# Those that `BuiltIn` has in closed form. `Capped` has kinks, and is rounded like a user's function.
+# Those that `BuiltIn` has in closed form. `Capped` has kinks, and runs as a user's function does.
 BUILT_IN = (Linear, MeanVariance, Entropy, Imitation)
 
 

@@ -133,17 +133,18 @@ class Functions:
         sums = terms.sum(0, True) if self._shared else model.teams.sums(model.pairs.sum(terms))
         tangent = values + sums[:, 0]
         rounding = ROUNDING * (values.abs() + reached.abs() + sums[:, 1]) + NEARLY_0
-        return (reached - tangent > rounding) & values.isfinite(), tangent
-
-    def require_below(self, at: Sequence[Tensor], other: Sequence[Tensor]) -> None:
-        """Refuse a function that, at the `other` point, lies above its tangent `at` the first."""
-        (above, tangent), values, reached = self.above(at, other), at[1], other[1]
+        above = (reached - tangent > rounding) & values.isfinite()
         if above.any():
             # Where a team is hardly visited, the rounding of a term such as 1 + x is all there is.
             even = torch.full_like(point, model.criterion.total_visits / model.n_pairs)
             with torch.no_grad():
                 usual = self._evaluate(self._buffer(even, TINY)).abs().nan_to_num(0, 0)
             above &= reached - tangent > OWN_ROUNDING * usual
+        return above, tangent
+
+    def require_below(self, at: Sequence[Tensor], other: Sequence[Tensor]) -> None:
+        """Refuse a function that, at the `other` point, lies above its tangent `at` the first."""
+        (above, tangent), values, reached = self.above(at, other), at[1], other[1]
         if above.any():
             i = int(above.nonzero()[0])
             raise InputError(

@@ -187,4 +187,4 @@ class BorderedSystem:
     def _model_excess(self, move: np.ndarray) -> np.ndarray:
         """(the Hessian's model − the Hessian) · move."""
         true = self._curvature.times(tensor(move, self._model.device)[:, None])
-        return self._factor.hessian.times(move) - host(true[:, 0])  # type: ignore[no-any-return]
+        return self._factor.hessian.times(move) - host(true[:, 0])

@@ -27,7 +27,7 @@ class Rewriting(TorchFunctionMode):
     """While it is active, operations on the occupancy go through their rules."""
 
     def __init__(self, sites: Sites) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__()
         self._sites = sites
         self._watched = _ALWAYS if sites.kind is Pass.WRITTEN else _WATCHED
         # Squares and their sums, with what was squared: the root of such a sum is a norm.

@@ -202,7 +202,7 @@ class Sites:
             site.kink = None
             return chosen
         a, b, _ = torch.broadcast_tensors(a, b, condition)
-        return self.extreme(a, b, *site.signs, site)
+        return self.extreme(a, b, min(site.signs), site)
 
     def leave(self, result: Tensor) -> None:
         """Note an operation that has kinks and cannot be rounded."""
@@ -213,7 +213,7 @@ class Sites:
         """Mark sums over several states. While `local` is set, no change passes through them."""
         if self.kind is not Pass.CURVATURE or sums.numel() >= self.states:
             return sums
-        return _Tap.apply(sums, self)  # type: ignore[no-any-return, no-untyped-call]
+        return _Tap.apply(sums, self)
 
     def _site(self, like: Tensor) -> Site:
         key = (len(self.met), self.operation, like.shape)
@@ -284,8 +284,8 @@ class _Tap(torch.autograd.Function):
         return x.clone()
 
     @staticmethod
-    def backward(context: torch.autograd.function.FunctionCtx, g: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(context: torch.autograd.function.FunctionCtx, g: Tensor) -> tuple[Tensor, None]:
         sites = context.sites  # type: ignore[attr-defined]
         if sites.local:
             return torch.zeros_like(g), None
-        return (_Tap.apply(g, sites) if g.requires_grad else g), None  # type: ignore[no-untyped-call]
+        return (_Tap.apply(g, sites) if g.requires_grad else g), None
