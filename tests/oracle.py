@@ -51,6 +51,23 @@ def highs_max_min(mdp):
     return -answer.fun / scale
 
 
+def highs_capped(mdp, demand):
+    """The max-min of Σ min(e(s), demand(s)), with a variable for what each state is served."""
+    mu, served = cp.Variable(mdp.rewards.shape, nonneg=True), cp.Variable(mdp.n_states)
+    caps = np.broadcast_to(demand, mdp.n_states)
+    capped = np.flatnonzero(np.isfinite(caps))
+    rules = [
+        flow_matrix(mdp) @ cp.vec(mu, "C") == mdp.initial,
+        cp.multiply(mu, ~mdp.available) == 0,
+        served <= cp.sum(cp.multiply(mu, mdp.rewards), 1),
+        *(served[state] <= caps[state] for state in capped),
+    ]
+    members = mdp.teams == np.arange(mdp.n_teams)[:, None]
+    problem = cp.Problem(cp.Maximize(cp.min(members @ served)), rules)
+    assert next(solutions(problem, highs=True)) == "optimal"
+    return problem.value
+
+
 def highs_level(mdp, floors, weights=None, limits=()):
     """The most uᵢ/wᵢ for the worst-off team without a floor, each team's share, and the error.
 

@@ -11,7 +11,7 @@ from teamrl.core.errors import Notice
 from teamrl.core.model import TeamMDP
 from teamrl.envs.building import lists
 from teamrl.envs.text import delimited
-from teamrl.envs.text.cells import Columns, read_columns
+from teamrl.envs.text.cells import Columns, name_key, read_columns
 from teamrl.envs.text.decoding import TextFile
 
 _TITLES = {
@@ -57,27 +57,42 @@ def read(path: Path, role: str, mdp: TeamMDP) -> np.ndarray:
     return spread(file, columns, role, mdp)
 
 
-def read_demands(path: Path, mdp: TeamMDP) -> np.ndarray:
-    """An (S,) array from a table of state and demand. A state that is left out has none."""
-    file, roles = TextFile(path), {"state": lists.STATE, "demand": "demand cap capacity value"}
-    table = delimited.find_header(file, roles, lambda found: len(found) == len(roles))
-    if table is None:
-        raise file.error("expected a header with the columns state and demand.")
-    table.marked_names = any(delimited.is_comment(str(name)) for name in mdp.state_names)
+def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarray:
+    """An (S,) array from a table of state and demand, for one `team` or for all.
+
+    A state that is left out has a demand of 0.
+    """
+    file, names = TextFile(path), mdp.state_names
+    table = lists.list_table(file, "demand", {name_key(name) for name in names})
+    title = table.header[table.columns["demand"]] if table.header else ""
+    if title and not delimited.match_roles([title], {"demand": lists.TITLES["demand"]}):
+        file.notice(f"the column {title!r} is taken as the demand.", table.start - 1)
     columns = read_columns(table, [["state"]])
     values, lines = columns.values["demand"], columns.lines
     if (bad := np.flatnonzero(~(values > -np.inf))).size:
-        raise file.error("the demand is missing or not a number.", lines[bad[0]])
-    states = lists.locate(file, columns, "state", mdp.state_names)
+        raise file.error(
+            f"the demand of state {columns.name('state', bad[0])!r} is missing, NaN or -inf. "
+            "Write 0 for no demand, or inf for no cap.",
+            lines[bad[0]],
+        )
+    states = lists.locate(file, columns, "state", names)
     _require_distinct(file, states, lines)
+    if (negative := np.flatnonzero(values < 0)).size:  # -1 often stands for "none"
+        file.notice(
+            f"the demand is negative, so state {columns.name('state', negative[0])!r} counts as "
+            "a loss whatever it earns. Write 0 for no demand, or inf for no cap.",
+            lines[negative[0]],
+        )
     demands, missing = np.zeros(mdp.n_states), ~mdp.terminal
     demands[states], missing[states] = values, False
+    if team is not None:
+        missing &= mdp.teams == team
     for message in file.notices:
         warnings.warn(message, Notice, stacklevel=2)
-    if missing.any():
-        first = mdp.state_names[int(missing.argmax())]
-        message = f"{path.name} leaves out {missing.sum():,} states, such as {first!r}"
-        warnings.warn(f"{message}; their demand is 0.", Notice, stacklevel=2)
+    if count := int(missing.sum()):
+        others = f" and {count - 1:,} more" * (count > 1)
+        message = f"{file.path} leaves out state {names[int(missing.argmax())]!r}{others}"
+        warnings.warn(f"{message}, so a demand of 0 is used there.", Notice, stacklevel=2)
     return demands
 
 

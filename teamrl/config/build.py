@@ -127,9 +127,28 @@ def _utility(choice: schema.UtilityChoice, mdp: TeamMDP, loader: code.Loader) ->
         return loader.function(choice.name, parameters)
     if choice.name == "imitation" and "target" in parameters:
         parameters["target"] = _table(parameters["target"], "occupancy", mdp)
-    if choice.name == "capped" and isinstance(file := parameters.get("demand"), str):
-        parameters["demand"] = action_tables.read_demands(Path(file), mdp)
+    # With other parameters and no demand, `_make` points out the misspelt one.
+    if choice.name == "capped" and ("demand" in parameters or not parameters):
+        parameters["demand"] = _demand(choice, mdp)
     return _make(choice.name, getattr(utilities, schema.UTILITIES[choice.name]), parameters)
+
+
+def _demand(choice: schema.UtilityChoice, mdp: TeamMDP) -> Any:
+    given = choice.parameters.get("demand")
+    if given is None:
+        raise InputError(
+            "capped needs a demand: a number, or a file of state and demand. Give it to train "
+            "with --demand, or as `demand` beside the name in the config."
+        )
+    if isinstance(given, str):
+        team = None if choice.team is None else team_index(mdp, choice.team)
+        return action_tables.read_demands(Path(given), mdp, team)
+    if isinstance(given, list) and len(given) != mdp.n_states:
+        raise InputError(
+            f"The demand lists {len(given):,} numbers for {mdp.n_states:,} states. Give one for "
+            "each state of the whole model, or a file of state and demand."
+        )
+    return given
 
 
 def _welfare(choice: schema.WelfareChoice, mdp: TeamMDP, loader: code.Loader) -> Any:

@@ -1,5 +1,7 @@
 """What a config may say. Checking it needs no model and runs none of the user's code."""
 
+import contextlib
+import math
 import os
 import re
 from collections.abc import Iterable
@@ -33,6 +35,7 @@ WELFARES = {
     "nash": "Nash",
     "alpha-fair": "AlphaFair",
 }
+_NUMERIC = re.compile(r"[-+]?(\.?\d[\d.,_]*(e[-+]?\d+)?|\.?inf|infinity|\.?nan)", re.IGNORECASE)
 
 
 def squeeze(name: object) -> str:
@@ -66,6 +69,25 @@ def _whole(value: Any) -> Any:
 
 def _file_or_values(value: Any) -> Any:
     return located(value) if isinstance(value, str) else typed(value)
+
+
+def _demand(value: Any, place: str) -> Any:
+    """A number, a list of them, or a file. Text that reads as a number is never a path."""
+    if isinstance(value, list):
+        return [_one_demand(entry, place, "each entry must be a number or inf") for entry in value]
+    if isinstance(typed(value), str) and value and not _NUMERIC.fullmatch(value):
+        return located(value)
+    return _one_demand(value, place, "give a number, a list, or a file of state and demand")
+
+
+def _one_demand(value: Any, place: str, rule: str) -> float:
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(typed(value), bool) and (number := float(typed(value))) > -math.inf:
+            return number
+    if isinstance(value, str) and "," in value:
+        rule = "use a decimal point and no commas; a list is written [a, b] in a config"
+    place, shown = getattr(value, "place", place), "empty" if value is None else repr(value)
+    raise InputError(f"{place}: " * bool(place) + f"the demand cannot be {shown:.60}: {rule}.")
 
 
 def _teams(value: Any) -> Any:
@@ -163,9 +185,11 @@ class UtilityChoice(Choice):
 
     @classmethod
     def _parameter(cls, given: dict[str, Any], key: str) -> Any:
-        if key == TABLES.get(squeeze(given.get("name"))):
-            return _file_or_values(given[key])
-        return typed(given[key])
+        if key != TABLES.get(squeeze(given.get("name"))):
+            return typed(given[key])
+        if key == "demand":
+            return _demand(given[key], getattr(key, "place", ""))
+        return _file_or_values(given[key])
 
 
 class Shared(Choice):

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from teamrl import InputError, envs
+from teamrl import InputError, Notice, envs
 from teamrl.config import action_tables
 from tests.cli.harness import ROOT, write
 
@@ -49,3 +49,50 @@ def test_links_are_named_by_where_they_lead():
 def test_a_wrong_table_is_refused(text, cause):
     with pytest.raises(InputError, match=cause):
         costs(text)
+
+
+def demands(text):
+    return action_tables.read_demands(write("demands.csv", text), MDP).tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "state,demand\nsummit,inf\ntown,1200\npass,0\nmill,2.5",
+        "town 1200\nmill 2.5\npass 0\nsummit inf",
+        "junction,demand\ntown,1200\nmill,2.5\npass,0\nsummit,inf",
+        "Plan;;\r\nCap;Node;Ward\r\n1.200,0;town;x\r\n2,5;mill;x\r\n\r\n0;pass;y\r\n∞;summit;y",
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_demands_as_people_write_them(text):
+    assert demands(text) == [1200, 2.5, 0, np.inf]
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt", "read"),
+    [
+        ("state,demand\ntown,1\npass,3", "leaves out state 'mill' and 1 more", [1, 0, 3, 0]),
+        ("state,team\ntown,1\nmill,1\npass,2\nsummit,2", "'team' is taken as", [1, 1, 2, 2]),
+        ("state,demand\ntown,1\nmill,-1\npass,2\nsummit,2", "line 3.*negative", [1, -1, 2, 2]),
+    ],
+)
+def test_a_doubtful_table_of_demands_gets_a_notice(text, doubt, read):
+    with pytest.warns(Notice, match=doubt):
+        assert demands(text) == read
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("state,demand\nmil,1", "line 2.*Did you mean 'mill'"),
+        ("state,demand\ntown,1\nmill,", "line 3.*'mill' is missing"),
+        ("state,demand\nmill,lots", "line 2.*not a number"),
+        ("state,demand\nmill,1\nmill,1", "line 3.*repeats line 2"),
+        ("state,action,cost\nmill,climb,1", "which of 3 columns"),
+        ("state,demand", "no rows"),
+    ],
+)
+def test_a_wrong_table_of_demands_is_refused(text, cause):
+    with pytest.raises(InputError, match=cause):
+        demands(text)

@@ -1,4 +1,4 @@
-"""Files that give each state one value: its team, its start probability or its reward."""
+"""Files that give each state one value: its team, start probability, reward or demand."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ TITLES = {
     "class label",
     "probability": "probability prob initial start xi weight share p",
     "reward": "reward rewards demand r",
+    "demand": "demand demands cap capacity",
 }
 
 
