@@ -59,7 +59,7 @@ def test_the_configs():
     assert train(write("whole.yaml", whole))["value"] == pytest.approx(10, rel=1e-5)
     assert len(train(write("grid.yaml", environment))["team_utilities"]) == 4
     network = ("--env", "roads.csv", "--teams", "districts.csv", "--dynamics", "route")
-    assert 2 < train(write("teams.yaml", utilities), *network)["value"] < 3
+    assert train(write("teams.yaml", utilities), *network)["value"] == pytest.approx(3, rel=1e-6)
 
 
 def test_the_help_names_every_utility_welfare_and_solver():
