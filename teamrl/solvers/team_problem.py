@@ -18,7 +18,7 @@ from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.solvers.objective import LinearConstraints
 from teamrl.utilities.checking import bind, bind_shared, examine
 from teamrl.utilities.functions import Functions
-from teamrl.utilities.kinks.rounded import RoundedFunctions
+from teamrl.utilities.rounded import RoundedFunctions
 
 GAP_FLOOR = 1e-6  # of the largest possible return, so that an optimum of 0 can be certified
 ZERO_LIMIT = 1e-4  # a limit of 0 is met relative to this share of a typical total

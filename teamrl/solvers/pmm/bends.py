@@ -52,12 +52,20 @@ class Bends:
             return self._equations.at(point)
         mu, rounded = self._of_pairs(point.primal), None
         if self._kinks():
-            rounded = self._total([part.trial(mu, step.dual_length) for part, _ in self._parts])
+            before, now = at.prices.weights, self._equations.prices(point).weights
+            ratios = np.divide(before, now, out=np.ones_like(now), where=now > 0)
+            for part, _ in self._parts:
+                part.direct(self._of_pairs(step.direction.primal))
+            trials = [part.trial(mu, step.dual_length, ratios[own]) for part, own in self._parts]
+            rounded = self._total(trials)
         reached = self._equations.at(point)
         if self._overshot(at, step, reached, rounded):
             return None
-        self._damp(at, step, reached)
         error = reached.distance.error + float(reached.prices.weights @ self._slack())
+        import os
+        if rounded is not None and step.dual_length > float(os.environ.get("L", .02)) and error > float(os.environ.get("G", "inf")) * at.distance.error:
+            return None
+        self._damp(at, step, reached)
         return reached._replace(distance=reached.distance._replace(error=error))
 
     def tangents(self, mu: Tensor) -> tuple[Tangent, Tangent]:

@@ -50,7 +50,7 @@ class Bordered:
 
     def first(self, start: Start) -> PrimalDual:
         """A warm start is mixed with as much of the cold one as matches its own error."""
-        if self._objective.follows and (point := self._following(start)) is not None:
+        if not __import__("os").environ.get("COLD") and self._objective.follows and (point := self._following(start)) is not None:
             return point
         cold = self._cold()
         if not start.warm:
@@ -64,10 +64,13 @@ class Bordered:
     def adopt(self, vector: Tensor) -> np.ndarray:
         return host(vector)
 
+    def prices(self, point: PrimalDual) -> Prices:
+        return self._barrier.prices(self._unknowns(point))
+
     def at(self, point: PrimalDual) -> Iterate:
         model = self._model
         mu, slack = point.primal[: model.n_pairs], point.dual[: model.n_pairs]
-        prices, tangent = self._barrier.prices(self._unknowns(point)), self._tangent(mu)
+        prices, tangent = self.prices(point), self._tangent(mu)
         advantage = self._weighted_gradient(tangent, prices.weights)
         advantage -= model.host_flow @ point.values
         missing = self._initial - self._flow @ mu

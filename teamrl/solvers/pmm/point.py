@@ -84,6 +84,8 @@ class Equations(Protocol):
     def adopt(self, vector: Tensor) -> Vector:
         """A saved vector, in the form that the equations work in."""
 
+    def prices(self, point: PrimalDual) -> Prices: ...
+
     def at(self, point: PrimalDual) -> Iterate: ...
 
     def linearise(self, at: Iterate) -> NewtonSystem:

@@ -82,12 +82,15 @@ class Repriced:
     def adopt(self, vector: Tensor) -> Tensor:
         return vector
 
+    def prices(self, point: PrimalDual) -> Prices:
+        edges = np.cumsum([self._problem.n_outcomes, 1, len(self._objective.rows)])
+        weights, offset, shares, shadow = np.split(point.free, edges)
+        return Prices(weights, offset.item(), shares, shadow)
+
     def at(self, point: PrimalDual) -> Iterate:
-        problem, model, (mu, slack, values, free) = self._problem, self._model, point
-        edges = np.cumsum([problem.n_outcomes, 1, len(self._objective.rows)])
-        weights, offset, shares, shadow = np.split(free, edges)
-        prices, tangent = Prices(weights, offset.item(), shares, shadow), problem.tangent(mu)
-        advantage = problem.weighted_gradient(tangent, weights).add_(model.shaping(values))
+        problem, model, (mu, slack, values, _) = self._problem, self._model, point
+        prices, tangent = self.prices(point), problem.tangent(mu)
+        advantage = problem.weighted_gradient(tangent, prices.weights).add_(model.shaping(values))
         missing = model.initial - model.flow(mu)
         sums = [mu @ slack, mu @ (advantage + slack).abs(), missing @ values]
         gap, dual, primal = model.total(torch.stack(sums)).tolist()

@@ -26,7 +26,7 @@ class Pass(Enum):
     WRITTEN = auto()  # runs the function as written
     SURVEY = auto()  # the same, and notes the sides of its kinks
     SLOPES = auto()  # true values, and each kink's valid slope
-    TARGET = auto()  # true values, and the slopes that the next step aims at
+    AIMED = auto()  # the same, and notes the kinks' arguments
     CURVATURE = auto()  # the same, with second derivatives
     TRIAL = auto()  # moves the slopes along the step, and gives the rounded kinks' values
 
@@ -71,7 +71,8 @@ class Sites:
 
     def __init__(self, states: int) -> None:
         self.states = states
-        self.kind, self.length = Pass.WRITTEN, 0.0  # of the next call, and of a trial's step
+        self.kind = Pass.WRITTEN  # of the next call
+        self.trial = (0.0, 1.0)  # the length and the ratio for `Kink.move`
         self.local = False  # whether second derivatives are to treat the tapped sums as constants
         self.finite = False  # whether to clip infinite adjoints, which a reward of 0 makes NaN
         self.rewritable = True
@@ -83,6 +84,7 @@ class Sites:
         self.operation = ""  # the one being rewritten, as the user would name it
         self.met: list[Site] = []
         self.bends: list[tuple[Site, Tensor]] = []  # zeros, whose gradients are the adjoints
+        self.arguments: list[tuple[Site, Tensor]] = []  # of the kinks that have been aimed
         self._comparisons: dict[int, tuple[Tensor, Site]] = {}
 
     @property
@@ -124,7 +126,7 @@ class Sites:
         site.kink = site.kink or Norm(x)
         if self.kind is Pass.TRIAL:
             return choose(a, b) - sign / 2 * self._moved(site.kink, x)
-        share = (1 + sign * self._slope(site.kink, x)[..., 0]) / 2
+        share = (1 + sign * self._slope(site, x)[..., 0]) / 2
         rounded = torch.add(share * a + (1 - share) * b, self._bend(site, x), alpha=sign / 2)
         return _with_value(rounded, choose(a.detach(), b.detach()))
 
@@ -141,7 +143,7 @@ class Sites:
         value = torch.linalg.vector_norm(x, dim=-1)
         if self.kind is Pass.TRIAL:
             return value - self._moved(site.kink, x)
-        linear = (self._slope(site.kink, x) * x).sum(-1)
+        linear = (self._slope(site, x) * x).sum(-1)
         return self.tap(_with_value(linear + self._bend(site, x), value.detach()))
 
     def greatest(self, x: Tensor) -> Tensor:
@@ -155,7 +157,7 @@ class Sites:
         kink, rows = self._largest(site, x, [1])
         if self.kind is Pass.TRIAL:
             return x.amax(-1) - self._moved(kink, rows)[..., 0]
-        rounded = ((self._slope(kink, rows) * rows).sum(-1) + self._bend(site, rows))[..., 0]
+        rounded = ((self._slope(site, rows) * rows).sum(-1) + self._bend(site, rows))[..., 0]
         return self.tap(_with_value(rounded, x.detach().amax(-1)))
 
     def descending(self, x: Tensor) -> Tensor:
@@ -171,7 +173,7 @@ class Sites:
             if self.kind is Pass.TRIAL:
                 softened = torch.zeros_like(x).index_copy_(-1, index, self._moved(kink, rows))
                 return ordered - _differences(softened)
-            linear = (self._slope(kink, rows) * rows).sum(-1)
+            linear = (self._slope(site, rows) * rows).sum(-1)
             if self.kind is Pass.CURVATURE:
                 linear = linear + self._bend(site, rows)
             sums = sums.index_copy(-1, index, self.tap(linear))
@@ -234,14 +236,16 @@ class Sites:
         site.kink = site.kink or Largest(rows, torch.tensor(counts, device=x.device))
         return site.kink, rows
 
-    def _slope(self, kink: Kink, x: Tensor) -> Tensor:
-        if self.kind is not Pass.SLOPES:
-            return kink.target
-        kink.place(x)
-        return kink.slope
+    def _slope(self, site: Site, x: Tensor) -> Tensor:
+        assert site.kink is not None
+        if self.kind is Pass.SLOPES:
+            site.kink.place(x)
+        elif site.kink.aimed:
+            self.arguments.append((site, x))
+        return site.kink.slope
 
     def _moved(self, kink: Kink, x: Tensor) -> Tensor:
-        return kink.move(x, self.length) if kink.aimed else x.new_zeros(x.shape[:-1])
+        return kink.move(x, *self.trial) if kink.aimed else x.new_zeros(x.shape[:-1])
 
     def _bend(self, site: Site, x: Tensor) -> Tensor:
         assert site.kink is not None

@@ -46,15 +46,26 @@ class Kink:
         """Linearise, for a step towards the kinks rounded to these widths."""
         self._width = width.clamp(LEAST_WIDTH, self.widest)[..., None]
         self._linearise(self.slope if self.aimed else None)
-        self._start = self.slope if self.aimed else self.target
+        self._start = self.slope = self.slope if self.aimed else self.target
+        self.pull, self.change = self.target - self._start, None
         self._origin, self._first_softening, self.aimed = self._x, self._softening(self._x), True
 
-    def move(self, x: Tensor, length: float) -> Tensor:
-        """Take a step of this length to `x`. Returns how much less the rounded kink rose than m."""
+    def move(self, x: Tensor, length: float, ratio: float) -> Tensor:
+        """Take a step of this length to `x`, in which the utility's weight is divided by `ratio`.
+
+        Returns what m(x) must lose to have the slope of the start, and bend as the rounded kink.
+        """
         x = finite(x)
-        slope = torch.lerp(self._start, self.target, length) + self._times_k(x - self._origin)
-        self.slope = self._nearest_valid(slope, x)
-        return self._softening(x) - self._first_softening
+        change = x - self._origin if self.change is None else length * self.change
+        self._moved = self.pull + ratio * ((length - 1) * self.pull + self._times_k(change))
+        self.slope = self._nearest_valid(self._start + self._moved, x)
+        self.ratio = 1.0
+        self.pulled = (self.pull * (x - self._origin)).sum(-1)
+        return self._softening(x) - self._first_softening + self.pulled
+
+    def reweigh(self, ratio: Tensor) -> None:
+        """After `move`, if that divided the kink's adjoint by `ratio`, as inside another kink."""
+        self.slope = self._nearest_valid(self._start + ratio[..., None] * self._moved, self._x)
 
     @property
     def terms(self) -> int:

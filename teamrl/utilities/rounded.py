@@ -4,17 +4,20 @@ import contextlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from teamrl.core.errors import InputError
 from teamrl.utilities.functions import Functions
-from teamrl.utilities.kinks.sites import Pass, Sites
+from teamrl.utilities.kinks.sites import Pass, Site, Sites
 from teamrl.utilities.kinks.slopes import Kink
 
 # A survey runs a function at random occupancies with entries of up to these shares of all the
 # visits. Between them, they come down on both sides of the kinks that a policy can reach.
 SURVEYED = (1, 1, 1, 0.1, 0.01, 1e-3, 1e-4, 0)
+MOST_NESTED = int(__import__('os').environ.get('MN',2))
+SAME_WEIGHT = 0.01
 
 
 class RoundedFunctions(Functions):
@@ -28,6 +31,8 @@ class RoundedFunctions(Functions):
         vars(self).update(vars(written))
         self._sites = {i: Sites(sites.states) for i, sites in written._sites.items()}
         self._last, self._aiming = None, False
+        self._before: list[tuple[Site, Tensor]] = []  # the adjoints from which a step starts
+        self._curved_at: tuple[Tensor, list[tuple[Site, Tensor]]] | None = None
         self._refuted: set[int] = set()
         self._last_slack = self.slack = self.model.rewards.new_zeros(self._count)
         with self.model.ranks.agreed():
@@ -47,7 +52,7 @@ class RoundedFunctions(Functions):
 
     def restart(self) -> None:
         """Forget the slopes, for a new run of steps."""
-        self._aiming = False
+        self._aiming, self._before = False, []
         for sites in self._sites.values():
             sites.forget_slopes()
 
@@ -60,17 +65,58 @@ class RoundedFunctions(Functions):
             # Inside another kink an adjoint can be 0 at one step, and large at the next.
             weight = weights[i] * (adjoint + adjoint.median())
             kink.aim(max(each / kink.terms, least) / weight)
-        self._aiming = True
+        self._aiming, self._curved_at = True, None
+        self._before = [(site, site.adjoint) for s in self._sites.values() for site in s.kinks]
 
-    def trial(self, mu: Tensor, length: float) -> Tensor:
-        """Move the slopes for a step of this length to `mu`. Returns the rounded utilities."""
+    def direct(self, move: Tensor) -> None:
+        """Give each kink its argument's derivative along `move`.
+
+        A difference of two values would do, but a narrow kink magnifies its rounding.
+        """
+        if self._curved_at is None or not self._curved_at[1]:
+            return
+        buffer, (sites, arguments) = self._curved_at[0], zip(*self._curved_at[1], strict=True)
+        probes = [torch.zeros_like(x, requires_grad=True) for x in arguments]
+        with contextlib.suppress(RuntimeError):  # torch has no second derivative of some operations
+            (pulled,) = torch.autograd.grad(arguments, buffer, probes, create_graph=True)
+            changes = torch.autograd.grad(pulled.view(-1)[self._slot] @ move, probes)
+            for site, change in zip(sites, changes, strict=True):
+                site.kink.change = change.nan_to_num(0)
+
+    def trial(self, mu: Tensor, length: float, ratios: np.ndarray) -> Tensor:
+        """Move the slopes for a step of this length to `mu`. Returns the rounded utilities.
+
+        The step divides the groups' weights by `ratios`.
+        """
         self._aiming = False
-        with self.model.ranks.agreed(), self._in(Pass.TRIAL, length):
-            return self._traced(mu)[0].detach()
+        for i, sites in self._sites.items():
+            sites.trial = length, float(ratios[i])
+        for site, adjoint in self._before:
+            site.adjoint = adjoint
+        with self.model.ranks.agreed(), self._in(Pass.TRIAL):
+            values = self._traced(mu)[0].detach()
+        for i, kink, adjoint in self._kinks():
+            if kink.aimed:
+                values[i] -= (adjoint * kink.pulled).sum()
+        return values
 
     def _tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
+        if self._aiming:
+            return self._aimed_tangent(mu)
+        values, slope = self._valid_tangent(mu)
+        for _ in range(MOST_NESTED):
+            if not self._reweigh():
+                break
+            values, slope = self._valid_tangent(mu)
+        self.slack = torch.zeros_like(values)
+        for i, kink, adjoint in self._kinks():
+            self.slack[i] += (adjoint * kink.slack).sum()
+        self._test(mu, values, slope)
+        return values, slope
+
+    def _valid_tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         while True:  # each round leaves one more site as written, or rounds more of a sort
-            with self._in(Pass.TARGET if self._aiming else Pass.SLOPES):
+            with self._in(Pass.SLOPES):
                 values, buffer = self._traced(mu)
             bends = [bend for sites in self._sites.values() for _, bend in sites.bends]
             gradient, *adjoints = self._gradients(values.sum(), [buffer, *bends], again=False)
@@ -79,14 +125,37 @@ class RoundedFunctions(Functions):
             each = iter(adjoints)
             weighed = [s.weigh([next(each) for _ in s.bends]) for s in self._sites.values()]
             if all(weighed):
-                break
-        values, slope = values.detach(), self._slope(gradient)
-        if not self._aiming:
-            self.slack = torch.zeros_like(values)
-            for i, kink, adjoint in self._kinks():
-                self.slack[i] += (adjoint * kink.slack).sum()
-            self._test(mu, values, slope)
-        return values, slope
+                return values.detach(), self._slope(gradient)
+
+    def _aimed_tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """To first order in the slopes' changes, which multiply where kinks are nested."""
+        with self._in(Pass.AIMED):
+            values, buffer = self._traced(mu)
+        total = values.sum()
+        for site, x in self._arguments():
+            total = total - (site.adjoint[..., None] * site.kink.pull * x).sum()
+        return values.detach(), self._slope(self._gradients(total, [buffer], again=False)[0])
+
+    def _reweigh(self) -> bool:
+        """Newton's equations are linear in adjoint · slope. Returns whether that moved a slope."""
+        changed = False
+        for site, before in self._before:
+            if site.kink is None or not site.kink.aimed or not site.rounded:
+                continue
+            ratio = (before / site.adjoint).nan_to_num(1, 1)
+            if (ratio - site.kink.ratio).abs().max() > SAME_WEIGHT:
+                site.kink.reweigh(ratio)
+                site.kink.ratio = ratio
+                changed = True
+        return changed
+
+    def _arguments(self) -> list[tuple[Site, Tensor]]:
+        return [argument for sites in self._sites.values() for argument in sites.arguments]
+
+    def _differentiate(self, mu: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        values, buffer, gradient = super()._differentiate(mu, weights)
+        self._curved_at = self._curved_at or (buffer, self._arguments())
+        return values, buffer, gradient
 
     def _kinks(self) -> Iterator[tuple[int, Kink, Tensor]]:
         for i, sites in self._sites.items():
@@ -110,9 +179,9 @@ class RoundedFunctions(Functions):
         return self._in(Pass.CURVATURE)
 
     @contextlib.contextmanager
-    def _in(self, kind: Pass, length: float = 0.0) -> Iterator[None]:
+    def _in(self, kind: Pass) -> Iterator[None]:
         for sites in self._sites.values():
-            sites.kind, sites.length = kind, length
+            sites.kind = kind
         try:
             yield
         finally:
@@ -120,12 +189,12 @@ class RoundedFunctions(Functions):
                 sites.kind = Pass.WRITTEN
 
     def _survey(self) -> None:
-        model, generator = self.model, torch.Generator().manual_seed(0)
+        model, random = self.model, np.random.default_rng(0)
         for size in SURVEYED:
-            draws = torch.rand(2, model.n_pairs, generator=generator, dtype=torch.float64)
+            draws = model.tensor(random.random((2, model.n_pairs)))
             mu = draws[0] * draws[1].round() * size * model.criterion.total_visits
             # These are no policy's occupancies, so the function may well refuse them.
             with self._in(Pass.SURVEY), contextlib.suppress(InputError):
-                self._traced(mu.to(model.device))
+                self._traced(mu)
                 if not any(sites.met for sites in self._sites.values()):
                     return
