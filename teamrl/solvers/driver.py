@@ -140,10 +140,9 @@ class Driver:
                 yield self._stepper.propose().evaluated
 
     def conclude(self, best: EvaluatedPolicy, value: float, upper: float, gap: float) -> None:
-        """End on another policy than the last stage's, with a last row of the history for it."""
+        """End on a cleaned policy. It gets a row of its own: the callback has seen the last."""
         self.best = best
-        stage = self.history[-1].stage if self.history else "solve"
-        self.history.append(Record(self.iterations, self.seconds, value, upper, gap, stage))
+        self.history.append(Record(self.iterations, self.seconds, value, upper, gap, "cleaning"))
         if self.controls.callback is not None:
             self.controls.callback(self.history[-1])
 

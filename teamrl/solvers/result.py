@@ -15,7 +15,8 @@ class Record:
 
     `stage` is "solve", "level 2" and so on for `Leximin`, or "feasibility" or "positivity" while
     the run looks for a first policy that meets the constraints or suits the welfare. It is
-    "refinement" where `Nash` or `AlphaFair` goes on because a utility is tiny.
+    "refinement" where `Nash` or `AlphaFair` goes on because a utility is tiny. A last row
+    "cleaning" takes no iteration, and is the policy without the actions that it hardly took.
     """
 
     iteration: int

@@ -113,6 +113,7 @@ def test_the_callback_sees_the_history_and_the_bar_the_gap(capsys):
     seen = []
     result = teamrl.solve(MDP, callback=seen.append, progress=True)
     assert seen == result.history
+    assert len({(row.iteration, row.stage) for row in seen}) == len(seen)
     assert (seen[-1].value, seen[-1].gap) == (result.value, result.gap)
     shown = capsys.readouterr()
     assert "gap" in shown.err
@@ -169,7 +170,8 @@ STAGED = {
 
 def test_ctrl_c_at_any_check_of_any_stage_stops_the_run_and_resumes_soundly():
     whole = teamrl.solve(**STAGED)
-    assert {row.stage for row in whole.history} == {"feasibility", "positivity", "solve"}
+    stages = {row.stage for row in whole.history}
+    assert stages == {"feasibility", "positivity", "solve", "cleaning"}
     for row in (row for row in whole.history if row.iteration < whole.iterations):
 
         def interrupt(record, at=row.iteration):
