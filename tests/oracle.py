@@ -6,7 +6,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
+from scipy.optimize import brentq, linprog
 from scipy.sparse.linalg import spsolve
 
 from teamrl import constraints, utilities, welfare
@@ -96,6 +96,51 @@ def highs_leximin(mdp, weights=None, limits=(), room=1e-9):
             reached[i] = value
             floors[mdp.team_names[i]] = (value - room * abs(value)) * (weights[i] if weights else 1)
     return reached
+
+
+def exact_nash(mdp, accuracy=1e-13):
+    """A bound on Nash of positive linear utilities, which some policy is within `accuracy` of.
+
+    Pairwise Frank-Wolfe steps among deterministic policies, each found by policy iteration.
+    """
+    corners = [team_values(mdp, occupancy(mdp, mdp.available / mdp.available.sum(1)[:, None]))]
+    shares = np.ones(1)
+    for _ in range(1000):
+        u = shares @ corners
+        best = team_values(mdp, occupancy(mdp, _best_policy(mdp, 1 / u)))
+        if (ratio := (best / u).mean()) <= 1 + accuracy / 2:
+            return np.exp(np.log(u).mean()) * (1 + accuracy)
+        same = [i for i, corner in enumerate(corners) if np.array_equal(corner, best)]
+        if not same:
+            same, corners, shares = [len(corners)], [*corners, best], np.append(shares, 0)
+        worst = np.where(shares > 0, corners @ (1 / u), np.inf).argmin()
+        moved = _best_step(u, best - corners[worst], shares[worst])
+        shares[worst] -= moved
+        shares[same] += moved
+    raise AssertionError(f"Frank-Wolfe stopped at a gap of {ratio - 1:g}.")
+
+
+def _best_step(u, way, most):
+    def slope(length):
+        return (way / (u + length * way)).sum()
+
+    return most if slope(most) >= 0 else brentq(slope, 0, most, xtol=1e-17)
+
+
+def _best_policy(mdp, weights):
+    rewards, states = weights[mdp.teams, None] * mdp.rewards, np.arange(mdp.n_states)
+    choice = mdp.available.argmax(1)
+    while True:
+        moves = mdp.transitions[states * mdp.n_actions + choice].toarray()
+        values = np.linalg.solve(
+            np.eye(len(states)) - mdp.discount * moves, rewards[states, choice]
+        )
+        worth = rewards + mdp.discount * (mdp.transitions @ values).reshape(rewards.shape)
+        worth[~mdp.available] = -np.inf
+        better = worth.max(1) > worth[states, choice] + 1e-15 * np.abs(values).max()
+        if not better.any():
+            return np.eye(mdp.n_actions)[choice]
+        choice = np.where(better, worth.argmax(1), choice)
 
 
 def _utility(utility, mu, earned, reward, states, rules, horizon):

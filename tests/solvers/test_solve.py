@@ -200,7 +200,7 @@ def test_a_huge_penalty_hides_no_positive_policy():
     result = teamrl.solve(mdp, welfare=Nash())
     earned = oracle.team_values(mdp, oracle.occupancy(mdp, result.policy))
     assert earned.min() > 0 and result.value == pytest.approx(np.exp(np.log(earned).mean()))
-    forbidden = oracle.clarabel(penalised(np.inf), kind=Nash())
+    forbidden = oracle.exact_nash(penalised(np.inf))  # a clean policy beats Clarabel's by 4e-10
     assert result.value <= forbidden <= result.upper_bound
     assert (result.status, result.value) == ("optimal", pytest.approx(forbidden, rel=1e-6))
 
