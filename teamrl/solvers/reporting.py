@@ -9,7 +9,7 @@ from teamrl.core.errors import InputError
 from teamrl.core.status import Status
 from teamrl.solvers.certificate import is_power_mean, relative_gap, underflows
 from teamrl.solvers.driver import Driver
-from teamrl.solvers.evaluation import has_small_utility
+from teamrl.solvers.evaluation import EvaluatedPolicy, has_small_utility
 from teamrl.solvers.policies import policy_table
 from teamrl.solvers.result import Result
 from teamrl.solvers.stages import RunResult
@@ -43,7 +43,7 @@ def result_of(driver: Driver, end: RunResult, tol: float) -> Result:
     elif gap < -max(tol, ROUNDING) and violation == 0:
         _require_concave(problem, end, value)
         end, gap = _without_bound(end), math.inf
-    elif gap <= tol and _blurred(driver, end, outcomes, tol):
+    elif gap <= tol and blurred(problem, end, driver.best, tol):
         end, gap = _without_bound(end), math.inf
     status, message = _status(problem, end, closed=gap <= tol)
     unit, divisors = end.objective.unit, end.objective.divisors
@@ -88,16 +88,16 @@ def _require_concave(problem: TeamProblem, end: RunResult, value: float) -> None
         )
 
 
-def _blurred(driver: Driver, end: RunResult, outcomes: np.ndarray, tol: float) -> bool:
+def blurred(problem: TeamProblem, end: RunResult, best: EvaluatedPolicy, tol: float) -> bool:
     """Whether a user's function has too few digits at a tiny utility for the bound to rest on.
 
     A little to one side or the other, rounding then puts it above its tangent.
     """
-    problem = driver.problem
+    outcomes = best.outcomes
     at_stake = is_power_mean(end.objective) and has_small_utility(problem, outcomes)
     if not (at_stake and isinstance(problem.utility, Functions)):
         return False
-    mu, nudge = driver.best.occupancy(problem.model), min(NUDGE * tol, 1 / 2)
+    mu, nudge = best.occupancy(problem.model), min(NUDGE * tol, 1 / 2)
     tangent, weights = problem.tangent(mu), end.prices.weights
     slope = problem.model.dot(problem.weighted_gradient(tangent, weights), mu)
     rises = [

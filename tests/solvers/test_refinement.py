@@ -78,6 +78,19 @@ def test_forests(ages, alpha):
     assert_right(forest(ages), result, alpha, exact_forest_utilities)
 
 
+@pytest.mark.parametrize("alpha", [0.5, 1, 2])
+@pytest.mark.parametrize(
+    "mdp",
+    [forest(18, 0.01), forest(30, 0.1), forest(200, 0.01), families.maze(15, discount=0.1)],
+    ids=repr,
+)
+def test_cleaning_keeps_every_tiny_team_and_the_proof(mdp, alpha):
+    result = teamrl.solve(mdp, welfare=AlphaFair(alpha))
+    assert_right(mdp, result, alpha)
+    assert 0 < result.team_utilities.min() < 1e-20
+    assert (result.policy > 0).sum() <= mdp.n_states + mdp.n_teams
+
+
 @pytest.mark.parametrize("alpha", [0.5, 1, 3])
 @pytest.mark.parametrize(
     "mdp",

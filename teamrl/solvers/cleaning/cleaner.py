@@ -13,10 +13,11 @@ from teamrl.core.clock import OutOfTime
 from teamrl.core.paths import chain_of
 from teamrl.core.status import Status
 from teamrl.solvers.cleaning import cuts
+from teamrl.solvers.cleaning.leverage import EntrywiseChain, leverage
 from teamrl.solvers.cleaning.repair import Repair
 from teamrl.solvers.cleaning.standard import Standard
 from teamrl.solvers.driver import Driver
-from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy, sharpened
+from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy, has_small_utility
 from teamrl.solvers.stages import RunResult
 from teamrl.solvers.team_problem import HUGE
 
@@ -40,7 +41,7 @@ def clean(driver: Driver, end: RunResult, tol: float) -> RunResult:
     # The answer in hand is certified, and is not to be lost.
     with contextlib.suppress(OutOfTime, KeyboardInterrupt), clock.limit(driver.time_left):
         standard = Standard(driver.problem, end, tol, driver.exact_outcomes(end.objective))
-        if standard.met_by(driver.best.outcomes):
+        if standard.certifies(driver.best):
             found = _Cleaner(driver, end, standard, tol).search()
             if found is not driver.best:
                 end = replace(end, levels=standard.levels(found.outcomes))
@@ -54,6 +55,8 @@ class _Cleaner:
         self._problem, self._model = driver.problem, driver.problem.model
         states = self._model.total(self._model.tensor(self._model.n_states)).item()
         self._mean_visits = self._model.criterion.total_visits / states
+        small = has_small_utility(self._problem, driver.best.outcomes)
+        self._tiny = small and end.objective.welfare.positive  # then rare states can matter most
 
     def search(self) -> EvaluatedPolicy:
         model, best = self._model, self._driver.best
@@ -61,7 +64,7 @@ class _Cleaner:
             return best
         for source, least in self._sources():
             model.clock.tick()
-            if found := self._from_likeliest(source) or self._from_cut(source, least):
+            if found := self._from(source, least):
                 return found
         return best
 
@@ -76,23 +79,36 @@ class _Cleaner:
             falling = source.occupancy(model) < FALLING * before.occupancy(model)
             yield source, torch.full_like(source.policy, least).masked_fill_(falling, first)
 
-    def _from_likeliest(self, source: EvaluatedPolicy) -> EvaluatedPolicy | None:
-        """A linear problem's answer is a deterministic policy, but for a few states."""
-        if not self._problem.linear:
-            return None
-        model, choice = self._model, self._model.pairs.argmax(source.policy)
-        policy = model.pairs.deterministic(choice)
-        return self._certified(policy, chain_of(model, choice), source, source.occupancy(model))
-
-    def _from_cut(self, source: EvaluatedPolicy, least: Tensor | float) -> EvaluatedPolicy | None:
-        model, kept = self._model, cuts.kept(self._problem, source, least)
+    def _from(self, source: EvaluatedPolicy, least: Tensor | float) -> EvaluatedPolicy | None:
+        problem, model = self._problem, self._model
+        mu = source.occupancy(model)
+        levers = leverage(problem, source) if self._tiny else torch.ones_like(mu)
+        # What is given to one pair is taken from the others of its state.
+        units = 1 / torch.maximum(
+            levers, model.pairs.spread(model.pairs.sum(source.policy * levers))
+        )
+        # A linear problem's answer is a deterministic policy, but for a few states.
+        for choice in self._choices(source, levers) if problem.linear else ():
+            chain = EntrywiseChain(model, choice) if self._tiny else chain_of(model, choice)
+            if found := self._certified(
+                model.pairs.deterministic(choice), chain, source, mu, units
+            ):
+                return found
+        kept = cuts.kept(problem, source, least * units)
         if source is self._driver.best and not model.largest(source.policy * ~kept):
             return source
         policy = model.pairs.normalise(source.policy * kept)
-        return self._certified(policy, Chain(model, policy), source, source.occupancy(model) * kept)
+        chain = (EntrywiseChain if self._tiny else Chain)(model, policy)
+        return self._certified(policy, chain, source, mu * kept, units)
+
+    def _choices(self, source: EvaluatedPolicy, levers: Tensor) -> Iterator[Tensor]:
+        """The likeliest actions; and as those may cut a team off, the ones that earn the most."""
+        yield self._model.pairs.argmax(source.policy)
+        if self._tiny:
+            yield self._model.pairs.argmax(source.policy * levers)
 
     def _certified(
-        self, policy: Tensor, chain: Chain, source: EvaluatedPolicy, allowed: Tensor
+        self, policy: Tensor, chain: Chain, source: EvaluatedPolicy, allowed: Tensor, units: Tensor
     ) -> EvaluatedPolicy | None:
         """The cut `policy` or its repair, which adds only to pairs with `allowed` occupancy."""
         problem, model, standard = self._problem, self._model, self._standard
@@ -100,22 +116,15 @@ class _Cleaner:
         cut = evaluate_policy(problem, policy, source.visits, accuracy, chain)
         if cut.error and standard.met_by(cut.outcomes):
             cut = evaluate_policy(problem, policy, cut.visits, chain=chain)
-        if self._stands(cut := self._exact(cut)):
+        if standard.certifies(cut := standard.exact(cut)):
             return self._settled(cut, policy, chain)
         uses = allowed * (1 - policy)
         if not np.isfinite(cut.outcomes).all() or not model.largest(uses):
             return None
-        found = Repair(problem, standard, cut, chain).by(uses)
-        if found is None or not self._stands(found := self._exact(found)):
+        found = Repair(problem, standard, cut, chain).by(uses, units)
+        if found is None or not standard.certifies(found):
             return None
         return self._settled(found, policy, chain)
-
-    def _exact(self, found: EvaluatedPolicy) -> EvaluatedPolicy:
-        """A welfare of positive utilities needs every digit of a tiny one."""
-        return sharpened(self._problem, found) if self._end.objective.welfare.positive else found
-
-    def _stands(self, found: EvaluatedPolicy) -> bool:
-        return not found.error and self._standard.met_by(found.outcomes)
 
     def _settled(self, found: EvaluatedPolicy, cut: Tensor, chain: Chain) -> EvaluatedPolicy:
         """With a good action in the states that it never visits, where a solver's is arbitrary."""
@@ -131,4 +140,6 @@ class _Cleaner:
         better = cut
         if model.largest(rewards) < HUGE:
             better = cuts.greedy(chain, cut, rewards, ROUGH_VALUES)
-        return replace(found, policy=torch.where(unvisited, better, found.policy), chain=None)
+        settled = replace(found, policy=torch.where(unvisited, better, found.policy), chain=None)
+        settled = self._standard.exact(settled)  # as the result will
+        return settled if self._standard.certifies(settled) else found

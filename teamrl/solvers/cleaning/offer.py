@@ -18,12 +18,16 @@ FEW_PAIRS = 0.5  # and at most this many pairs a state
 
 
 class Offer:
-    """Each rank's `count` most used pairs. An array over the offer has all ranks', in order."""
+    """Each rank's `count` most used pairs. An array over the offer has all ranks', in order.
 
-    def __init__(self, chain: Chain, uses: Tensor, count: int) -> None:
+    A pair's occupancy is counted in its own of the `units`, here and in `uses`.
+    """
+
+    def __init__(self, chain: Chain, uses: Tensor, units: Tensor, count: int) -> None:
         self._chain, self._model = chain, chain.model
         largest, pairs = uses.topk(min(count, len(uses)))
         self._pairs = pairs[largest > 0]
+        self._units = units[self._pairs]
         self._states = self._model.pairs.state[self._pairs].long()
         self._moves = self._model.host_transitions[self._pairs.cpu().numpy()]
         self._own, self._size = self._place(len(self._pairs))
@@ -35,7 +39,7 @@ class Offer:
         columns[:, model.n_teams :] += tangent.extra[self._pairs]
         teams = model.teams.to_states(torch.arange(model.n_teams, device=model.device))
         columns.scatter_add_(1, teams[self._states, None], tangent.slope[self._pairs, None])
-        return self._joined(columns).T
+        return self._joined(columns * self._units[:, None]).T
 
     def draws(self, states: Tensor, visits: Tensor, accuracy: float) -> tuple[np.ndarray, ...]:
         """For each state in a mask, how each pair changes its `visits`, and what those are."""
@@ -43,11 +47,11 @@ class Offer:
         columns, count = self._place(len(own))
         marks = visits.new_zeros(model.n_states, count)
         marks[own, torch.arange(count, device=model.device)[columns]] = 1
-        changes = self._joined(self._shaping(marks, accuracy)).T
+        changes = self._joined(self._shaping(marks, accuracy) * self._units[:, None]).T
         return changes, model.total(visits @ marks).cpu().numpy()
 
     def pair_vector(self, x: np.ndarray) -> Tensor:
-        own = self._model.tensor(x[self._own])
+        own = self._model.tensor(x[self._own]) * self._units
         return torch.zeros_like(self._model.rewards).index_copy_(0, self._pairs, own)
 
     def _shaping(self, rewards: Tensor, accuracy: float) -> Tensor:

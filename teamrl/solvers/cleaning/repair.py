@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from teamrl.core.chain import EXACT, Chain
+from teamrl.core.linalg.krylov import UNDERFLOW
 from teamrl.core.linalg.simplex import cheapest
 from teamrl.solvers.cleaning.offer import Offer
 from teamrl.solvers.cleaning.standard import Standard
@@ -43,14 +44,17 @@ class Repair:
         self._tangent = problem.tangent(cut.occupancy(problem.model))
         self._rewards = problem.policy_rewards(self._tangent, cut.policy)
 
-    def by(self, uses: Tensor) -> EvaluatedPolicy | None:
-        """A policy that meets the standard, if one is found. Pairs with no `uses` get nothing."""
+    def by(self, uses: Tensor, units: Tensor) -> EvaluatedPolicy | None:
+        """A policy that meets the standard, if one is found. Pairs with no `uses` get nothing.
+
+        `units` are occupancies that matter about equally, one for each pair.
+        """
         rows = len(self._standard.aims.rows)
         count = PAIRS_A_ROW * rows + EXTRA_PAIRS
         for factor in WIDENINGS:
             if factor > 1 and factor * count * rows > MOST_ENTRIES:
                 break
-            offer = Offer(self._chain, uses, factor * count)
+            offer = Offer(self._chain, uses / units, units, factor * count)
             with contextlib.suppress(_TooFew):
                 return self._among(offer, count)
             if len(offer.uses) < factor * count:
@@ -67,10 +71,13 @@ class Repair:
         for _ in range(ROUNDS):
             model.clock.tick()
             least = np.append(aims.least - aims.rows @ outcomes, -limits)
-            x = cheapest(matrix, least, 1 / offer.uses, np.pad(aims.lift, (0, len(limits))))
+            lift = np.pad(aims.lift, (0, len(limits)))
+            # A tiny team's row counts as much as any other.
+            sizes = np.abs(np.column_stack([matrix, least, lift])).max(1).clip(UNDERFLOW)
+            x = cheapest(matrix / sizes[:, None], least / sizes, 1 / offer.uses, lift / sizes)
             if x is None:
                 raise _TooFew
-            x = _thinned(x, outcomes, effects, standard)
+            x = _thinned(x, outcomes, effects, standard, matrix[len(aims.rows) :], limits)
             mu, overdrawn = self._occupancy(offer.pair_vector(x))
             if count := model.total(overdrawn.sum().double()).item():
                 if len(limits) + count > most_limits:  # as where many actions tie
@@ -78,7 +85,7 @@ class Repair:
                 rows, visits = offer.draws(overdrawn, self._cut.visits, EXACT)
                 matrix, limits = np.vstack([matrix, rows]), np.append(limits, visits)
                 continue
-            found = evaluate_occupancy(self._problem, mu)
+            found = standard.exact(evaluate_occupancy(self._problem, mu))
             if standard.met_by(found.outcomes):
                 return found
             outcomes, misses = found.outcomes - effects @ x, misses + 1
@@ -96,11 +103,22 @@ class Repair:
 
 
 def _thinned(
-    x: np.ndarray, outcomes: np.ndarray, effects: np.ndarray, standard: Standard
+    x: np.ndarray,
+    outcomes: np.ndarray,
+    effects: np.ndarray,
+    standard: Standard,
+    draws: np.ndarray,
+    visits: np.ndarray,
 ) -> np.ndarray:
-    """Without the smallest entries, while the standard allows: the aims ask more than it does."""
+    """Without the smallest entries, while the standard allows: the aims ask more than it does.
+
+    One stays if it brings a state the `visits` that another `draws` on.
+    """
     reached = outcomes + effects @ x
     for pair in sorted(np.flatnonzero(x), key=x.__getitem__):
+        brought = draws[:, pair] * x[pair]
+        if ((brought > 0) & (visits + draws @ x < brought)).any():
+            continue
         reached -= effects[:, pair] * x[pair]
         if not standard.met_by(reached):
             break

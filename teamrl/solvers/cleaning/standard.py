@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teamrl.solvers.certificate import gap_scale, relative_gap
+from teamrl.solvers.certificate import gap_scale, relative_gap, underflows
+from teamrl.solvers.evaluation import EvaluatedPolicy, sharpened
 from teamrl.solvers.objective import combine
+from teamrl.solvers.reporting import blurred
 from teamrl.solvers.result import Level
 from teamrl.solvers.stages import RunResult
 from teamrl.solvers.team_problem import TeamProblem
@@ -35,9 +37,21 @@ class Standard:
         names = problem.model.mdp.team_names
         self._left = [np.array([name not in lv.floors for name in names]) for lv in end.levels]
 
+    def exact(self, found: EvaluatedPolicy) -> EvaluatedPolicy:
+        """A welfare of positive utilities needs every digit of a tiny one."""
+        return sharpened(self._problem, found) if self._objective.welfare.positive else found
+
+    def certifies(self, found: EvaluatedPolicy) -> bool:
+        """Whether the result would call this policy optimal."""
+        if found.error or not self.met_by(found.outcomes):
+            return False
+        return not blurred(self._problem, self._end, found, self._tol)
+
     def met_by(self, outcomes: np.ndarray) -> bool:
         """Whether the constraints, the gap and every level's gap are within the tolerance."""
         objective, tol = self._objective, self._tol
+        if underflows(objective, outcomes):  # at α < 1 the value hardly shows a team left with 0
+            return False
         gap = relative_gap(self._problem, objective, objective.value(outcomes), self._end.upper)
         if not (abs(gap) <= tol and objective.constraints.violation(outcomes) <= tol):
             return False
