@@ -81,7 +81,13 @@ def test_forests(ages, alpha):
 @pytest.mark.parametrize("alpha", [0.5, 1, 2])
 @pytest.mark.parametrize(
     "mdp",
-    [forest(18, 0.01), forest(30, 0.1), forest(200, 0.01), families.maze(15, discount=0.1)],
+    [
+        forest(18, 0.01),
+        forest(30, 0.1),
+        families.forest(90, 6, start=0, discount=0.03, seed=2),
+        forest(200, 0.01),
+        families.maze(15, discount=0.1),
+    ],
     ids=repr,
 )
 def test_cleaning_keeps_every_tiny_team_and_the_proof(mdp, alpha):

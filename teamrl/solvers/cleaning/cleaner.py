@@ -87,12 +87,8 @@ class _Cleaner:
         units = 1 / torch.maximum(
             levers, model.pairs.spread(model.pairs.sum(source.policy * levers))
         )
-        # A linear problem's answer is a deterministic policy, but for a few states.
-        for choice in self._choices(source, levers) if problem.linear else ():
-            chain = EntrywiseChain(model, choice) if self._tiny else chain_of(model, choice)
-            if found := self._certified(
-                model.pairs.deterministic(choice), chain, source, mu, units
-            ):
+        for policy, chain in self._plainest(source, levers) if problem.linear else ():
+            if found := self._certified(policy, chain, source, mu, units):
                 return found
         kept = cuts.kept(problem, source, least * units)
         if source is self._driver.best and not model.largest(source.policy * ~kept):
@@ -101,11 +97,14 @@ class _Cleaner:
         chain = (EntrywiseChain if self._tiny else Chain)(model, policy)
         return self._certified(policy, chain, source, mu * kept, units)
 
-    def _choices(self, source: EvaluatedPolicy, levers: Tensor) -> Iterator[Tensor]:
-        """The likeliest actions; and as those may cut a team off, the ones that earn the most."""
-        yield self._model.pairs.argmax(source.policy)
-        if self._tiny:
-            yield self._model.pairs.argmax(source.policy * levers)
+    def _plainest(self, source: EvaluatedPolicy, levers: Tensor) -> Iterator[tuple[Tensor, Chain]]:
+        """A linear problem's answer is a deterministic policy, but for a few states."""
+        model, choice = self._model, self._model.pairs.argmax(source.policy)
+        chain = EntrywiseChain(model, choice) if self._tiny else chain_of(model, choice)
+        yield model.pairs.deterministic(choice), chain
+        if self._tiny:  # the likeliest actions may cut a team off
+            policy = cuts.most_earning(model, source.policy, levers)
+            yield policy, EntrywiseChain(model, policy)
 
     def _certified(
         self, policy: Tensor, chain: Chain, source: EvaluatedPolicy, allowed: Tensor, units: Tensor

@@ -4,11 +4,13 @@ import torch
 from torch import Tensor
 
 from teamrl.core.chain import Chain
+from teamrl.core.tensor_mdp import TensorMDP
 from teamrl.solvers.evaluation import EvaluatedPolicy
 from teamrl.solvers.team_problem import TeamProblem
 
 NEAR_0, NEARER_0 = 1e-60, 1e-120  # occupancies at both of which a finite gradient is the same,
 SAME_SLOPE, NO_SLOPE = 1e-9, 1e-30  # to this relative or absolute difference
+RARE = 1e-6  # a repair finds a chance as a difference, and so would lose a smaller one
 LOOKAHEAD = 30  # moves, over which an unvisited state's action is the best
 
 
@@ -24,6 +26,15 @@ def kept(problem: TeamProblem, source: EvaluatedPolicy, least: Tensor | float) -
     tangents = [problem.tangent(torch.where(mask, mu, x)) for x in (NEAR_0, NEARER_0)]
     near, nearer = (torch.column_stack([t.slope, t.extra]) for t in tangents)
     return mask | ~torch.isclose(near, nearer, SAME_SLOPE, NO_SLOPE).all(1)
+
+
+def most_earning(model: TensorMDP, policy: Tensor, levers: Tensor) -> Tensor:
+    """The action through which each state earns most; where that is rare, beside the likeliest."""
+    pairs = model.pairs
+    earning = pairs.deterministic(pairs.argmax(policy * levers))
+    rare = pairs.spread(pairs.sum(policy * earning) < RARE)
+    likeliest = pairs.deterministic(pairs.argmax(policy))
+    return pairs.normalise(policy * (earning + rare * likeliest))
 
 
 def greedy(chain: Chain, policy: Tensor, rewards: Tensor, accuracy: float) -> Tensor:
