@@ -10,29 +10,28 @@ from torch import Tensor
 
 from teamrl.core.errors import InputError
 from teamrl.utilities.functions import Functions
-from teamrl.utilities.kinks.sites import Pass, Site, Sites
+from teamrl.utilities.kinks.sites import Argument, Pass, Sites
 from teamrl.utilities.kinks.slopes import Kink
 
 # A survey runs a function at random occupancies with entries of up to these shares of all the
 # visits. Between them, they come down on both sides of the kinks that a policy can reach.
 SURVEYED = (1, 1, 1, 0.1, 0.01, 1e-3, 1e-4, 0)
-MOST_NESTED = int(__import__('os').environ.get('MN',2))
-SAME_WEIGHT = 0.01
+# Further calls after a step, each of which settles the slopes of kinks one level deeper in others.
+MOST_NESTED = 2
 
 
 class RoundedFunctions(Functions):
     """`tangent` gives the true values and rounded slopes, and sets each group's `slack`.
 
     With that added to its value, a tangent lies above the function, unless there are `doubts`.
-    From `aim` until `trial`, the slopes are those that the step aims at, which prove nothing.
+    From `aim` until `trial`, the gradient is the one that the step aims at, which proves nothing.
     """
 
     def __init__(self, written: Functions) -> None:
         vars(self).update(vars(written))
         self._sites = {i: Sites(sites.states) for i, sites in written._sites.items()}
         self._last, self._aiming = None, False
-        self._before: list[tuple[Site, Tensor]] = []  # the adjoints from which a step starts
-        self._curved_at: tuple[Tensor, list[tuple[Site, Tensor]]] | None = None
+        self._graph: tuple[Tensor, list[Argument]] | None = None  # from μ to the kinks' arguments
         self._refuted: set[int] = set()
         self._last_slack = self.slack = self.model.rewards.new_zeros(self._count)
         with self.model.ranks.agreed():
@@ -52,7 +51,7 @@ class RoundedFunctions(Functions):
 
     def restart(self) -> None:
         """Forget the slopes, for a new run of steps."""
-        self._aiming, self._before = False, []
+        self._aiming, self._graph = False, None
         for sites in self._sites.values():
             sites.forget_slopes()
 
@@ -65,34 +64,20 @@ class RoundedFunctions(Functions):
             # Inside another kink an adjoint can be 0 at one step, and large at the next.
             weight = weights[i] * (adjoint + adjoint.median())
             kink.aim(max(each / kink.terms, least) / weight)
-        self._aiming, self._curved_at = True, None
-        self._before = [(site, site.adjoint) for s in self._sites.values() for site in s.kinks]
+        self._aiming, self._graph = True, None
+        for sites in self._sites.values():
+            sites.start_step()
 
-    def direct(self, move: Tensor) -> None:
-        """Give each kink its argument's derivative along `move`.
+    def trial(self, mu: Tensor, move: Tensor, length: float, ratios: np.ndarray) -> Tensor:
+        """Move the slopes for a step of `length` times `move`, which ends at `mu`.
 
-        A difference of two values would do, but a narrow kink magnifies its rounding.
+        The step divides the groups' weights by `ratios`. Returns the rounded utilities.
         """
-        if self._curved_at is None or not self._curved_at[1]:
-            return
-        buffer, (sites, arguments) = self._curved_at[0], zip(*self._curved_at[1], strict=True)
-        probes = [torch.zeros_like(x, requires_grad=True) for x in arguments]
-        with contextlib.suppress(RuntimeError):  # torch has no second derivative of some operations
-            (pulled,) = torch.autograd.grad(arguments, buffer, probes, create_graph=True)
-            changes = torch.autograd.grad(pulled.view(-1)[self._slot] @ move, probes)
-            for site, change in zip(sites, changes, strict=True):
-                site.kink.change = change.nan_to_num(0)
-
-    def trial(self, mu: Tensor, length: float, ratios: np.ndarray) -> Tensor:
-        """Move the slopes for a step of this length to `mu`. Returns the rounded utilities.
-
-        The step divides the groups' weights by `ratios`.
-        """
+        if self._aiming:  # later trials only shorten the step
+            self._direct(move)
         self._aiming = False
         for i, sites in self._sites.items():
-            sites.trial = length, float(ratios[i])
-        for site, adjoint in self._before:
-            site.adjoint = adjoint
+            sites.start_trial(length, float(ratios[i]))
         with self.model.ranks.agreed(), self._in(Pass.TRIAL):
             values = self._traced(mu)[0].detach()
         for i, kink, adjoint in self._kinks():
@@ -100,12 +85,28 @@ class RoundedFunctions(Functions):
                 values[i] -= (adjoint * kink.pulled).sum()
         return values
 
+    def _direct(self, move: Tensor) -> None:
+        """Give each kink its argument's derivative along `move`.
+
+        A difference of two values would do, but a narrow kink magnifies its rounding.
+        """
+        if self._graph is None or not self._graph[1]:
+            return
+        (buffer, arguments), self._graph = self._graph, None
+        xs = [argument.x for argument in arguments]
+        probes = [torch.zeros_like(x, requires_grad=True) for x in xs]
+        with contextlib.suppress(RuntimeError):  # torch has no second derivative of some operations
+            (pulled,) = torch.autograd.grad(xs, buffer, probes, create_graph=True)
+            changes = torch.autograd.grad(pulled.view(-1)[self._slot] @ move, probes)
+            for argument, change in zip(arguments, changes, strict=True):
+                argument.kink.change = change.nan_to_num(0)
+
     def _tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         if self._aiming:
             return self._aimed_tangent(mu)
         values, slope = self._valid_tangent(mu)
         for _ in range(MOST_NESTED):
-            if not self._reweigh():
+            if not sum(sites.reweigh() for sites in self._sites.values()):
                 break
             values, slope = self._valid_tangent(mu)
         self.slack = torch.zeros_like(values)
@@ -132,29 +133,16 @@ class RoundedFunctions(Functions):
         with self._in(Pass.AIMED):
             values, buffer = self._traced(mu)
         total = values.sum()
-        for site, x in self._arguments():
-            total = total - (site.adjoint[..., None] * site.kink.pull * x).sum()
+        for kink, adjoint, x in self._arguments():
+            total = total - (adjoint[..., None] * kink.pull * x).sum()
         return values.detach(), self._slope(self._gradients(total, [buffer], again=False)[0])
 
-    def _reweigh(self) -> bool:
-        """Newton's equations are linear in adjoint · slope. Returns whether that moved a slope."""
-        changed = False
-        for site, before in self._before:
-            if site.kink is None or not site.kink.aimed or not site.rounded:
-                continue
-            ratio = (before / site.adjoint).nan_to_num(1, 1)
-            if (ratio - site.kink.ratio).abs().max() > SAME_WEIGHT:
-                site.kink.reweigh(ratio)
-                site.kink.ratio = ratio
-                changed = True
-        return changed
-
-    def _arguments(self) -> list[tuple[Site, Tensor]]:
+    def _arguments(self) -> list[Argument]:
         return [argument for sites in self._sites.values() for argument in sites.arguments]
 
     def _differentiate(self, mu: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         values, buffer, gradient = super()._differentiate(mu, weights)
-        self._curved_at = self._curved_at or (buffer, self._arguments())
+        self._graph = self._graph or (buffer, self._arguments())
         return values, buffer, gradient
 
     def _kinks(self) -> Iterator[tuple[int, Kink, Tensor]]:

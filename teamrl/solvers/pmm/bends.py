@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from teamrl.solvers.base import Start
-from teamrl.solvers.pmm.point import Equations, Iterate, Step, Vector, hessian_weights
+from teamrl.solvers.pmm.point import Equations, Iterate, PrimalDual, Step, Vector, hessian_weights
 from teamrl.solvers.pmm.settings import Settings
 from teamrl.solvers.team_problem import Tangent
 
@@ -50,20 +50,14 @@ class Bends:
         point = step.taken_from(at.point)
         if not self._parts:
             return self._equations.at(point)
-        mu, rounded = self._of_pairs(point.primal), None
-        if self._kinks():
-            before, now = at.prices.weights, self._equations.prices(point).weights
-            ratios = np.divide(before, now, out=np.ones_like(now), where=now > 0)
-            for part, _ in self._parts:
-                part.direct(self._of_pairs(step.direction.primal))
-            trials = [part.trial(mu, step.dual_length, ratios[own]) for part, own in self._parts]
-            rounded = self._total(trials)
+        rounded = self._trial(at, step, point) if self._kinks() else None
         reached = self._equations.at(point)
         if self._overshot(at, step, reached, rounded):
             return None
         error = reached.distance.error + float(reached.prices.weights @ self._slack())
-        import os
-        if rounded is not None and step.dual_length > float(os.environ.get("L", .02)) and error > float(os.environ.get("G", "inf")) * at.distance.error:
+        settings = self._settings.bends
+        grew = error > settings.most_growth * at.distance.error
+        if grew and rounded is not None and step.dual_length > settings.short:
             return None
         self._damp(at, step, reached)
         return reached._replace(distance=reached.distance._replace(error=error))
@@ -77,14 +71,23 @@ class Bends:
             return tangent, replace(tangent, outcomes=tangent.outcomes + self._slack())
         return tangent, self._problem.tangent(mu)
 
+    def _trial(self, at: Iterate, step: Step, point: PrimalDual) -> np.ndarray:
+        """Move the kinks' slopes to the end of the step. Returns the rounded outcomes there."""
+        before, now = at.prices.weights, self._equations.prices(point).weights
+        ratios = np.divide(before, now, out=np.ones_like(now), where=now > 0)
+        mu, move = self._of_pairs(point.primal), self._of_pairs(step.direction.primal)
+        length = step.dual_length
+        return self._total([part.trial(mu, move, length, ratios[own]) for part, own in self._parts])
+
     def _overshot(
         self, at: Iterate, step: Step, reached: Iterate, rounded: np.ndarray | None
     ) -> bool:
         """Armijo's test, of the Lagrangian at the new prices with its barrier."""
         model, weights, length = self._model, reached.prices.weights, step.dual_length
         outcomes = reached.tangent.outcomes.copy()
-        for _, own in self._parts if rounded is not None else []:
-            outcomes[own] = rounded[own]  # type: ignore[index]
+        if rounded is not None:
+            for _, own in self._parts:
+                outcomes[own] = rounded[own]
         if not np.isfinite(outcomes).all():
             return True
         move = reached.tangent.point - at.tangent.point

@@ -50,7 +50,7 @@ class Bordered:
 
     def first(self, start: Start) -> PrimalDual:
         """A warm start is mixed with as much of the cold one as matches its own error."""
-        if not __import__("os").environ.get("COLD") and self._objective.follows and (point := self._following(start)) is not None:
+        if self._objective.follows and (point := self._following(start)) is not None:
             return point
         cold = self._cold()
         if not start.warm:

@@ -84,7 +84,8 @@ class Equations(Protocol):
     def adopt(self, vector: Tensor) -> Vector:
         """A saved vector, in the form that the equations work in."""
 
-    def prices(self, point: PrimalDual) -> Prices: ...
+    def prices(self, point: PrimalDual) -> Prices:
+        """Without a call of the utilities."""
 
     def at(self, point: PrimalDual) -> Iterate: ...
 

@@ -209,6 +209,10 @@ class BendSettings:
     # A step is cut if the utilities lose more than this share of its first-order gain. On a
     # quadratic, a whole Newton step loses half.
     most_loss: float = 0.8
+    # It is also cut if it multiplies the error by this, as when it crosses many kinks unseen, but
+    # not below this length: a shorter one would leave the slopes where they are.
+    most_growth: float = 2
+    short: float = 0.02
     # Of the damping, from step to step: a state that has left a bend must soon move freely again.
     damping_kept: float = 0.3
     # In place of `InteriorSettings`' own: a barrier that fell faster would leave the steps to crawl

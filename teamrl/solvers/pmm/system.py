@@ -179,6 +179,7 @@ class BorderedSystem:
             modelled = residual + rho / last_rho * modelled  # the model's product with the step
             product = modelled - self._model_excess(step.move)
             if not (rho > 0 and (curved := step.move @ product) > 0):
+                self._models.thorough = True
                 return
             solution.add(step, rho / curved)
             residual = residual - rho / curved * product

@@ -5,8 +5,10 @@ A kink that lowers the utility is rounded: it keeps its true value, and gets the
 cancel a rounded one, and the function's rounded tangents prove nothing.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,6 +42,7 @@ class Site:
     kink: Kink | None = None
     adjoint: Tensor | None = None
     counts: list[int] = field(default_factory=list)  # of a sort: the k whose sums have weight
+    before: Tensor | None = None  # the adjoint at the start of the step
     signs: set[int] = field(default_factory=lambda: {1, -1})  # of a where: max or min, if either
     replaced: bool = False  # of a comparison: by the minimum that its `where` stands for
     unseen: bool = False  # its sides cannot be told, so it counts as crossed
@@ -63,6 +66,14 @@ class Site:
         return not self.rounded and not self.replaced and self.crossed
 
 
+class Argument(NamedTuple):
+    """What a kink was given in the last call, still in autograd's graph."""
+
+    kink: Kink
+    adjoint: Tensor
+    x: Tensor
+
+
 class Sites:
     """The sites of one function, and the kinks that `rules.py` rewrites its operations in.
 
@@ -72,7 +83,7 @@ class Sites:
     def __init__(self, states: int) -> None:
         self.states = states
         self.kind = Pass.WRITTEN  # of the next call
-        self.trial = (0.0, 1.0)  # the length and the ratio for `Kink.move`
+        self._trial = (0.0, 1.0)  # the length and the ratio for `Kink.move`
         self.local = False  # whether second derivatives are to treat the tapped sums as constants
         self.finite = False  # whether to clip infinite adjoints, which a reward of 0 makes NaN
         self.rewritable = True
@@ -84,7 +95,7 @@ class Sites:
         self.operation = ""  # the one being rewritten, as the user would name it
         self.met: list[Site] = []
         self.bends: list[tuple[Site, Tensor]] = []  # zeros, whose gradients are the adjoints
-        self.arguments: list[tuple[Site, Tensor]] = []  # of the kinks that have been aimed
+        self.arguments: list[Argument] = []  # of the kinks that have been aimed
         self._comparisons: dict[int, tuple[Tensor, Site]] = {}
 
     @property
@@ -99,6 +110,24 @@ class Sites:
     def forget_slopes(self) -> None:
         for site in self._known.values():
             site.kink = None
+
+    def start_step(self) -> None:
+        for site in self.kinks:
+            site.before = site.adjoint
+
+    def start_trial(self, length: float, ratio: float) -> None:
+        """Each trial of a step starts from the same adjoints. The arguments are `Kink.move`'s."""
+        self._trial = length, ratio
+        for site, _, before in self._aimed():
+            site.adjoint = before
+
+    def reweigh(self) -> int:
+        """Allow for what the step did to the adjoints. Returns how many slopes that moved."""
+        return sum(
+            kink.reweigh((before / site.adjoint).nan_to_num(1, 1))
+            for site, kink, before in self._aimed()
+            if site.adjoint is not None
+        )
 
     def weigh(self, gradients: list[Tensor | None]) -> bool:
         """Take the gradients of `bends`. Returns False if that changed what is rounded."""
@@ -217,6 +246,11 @@ class Sites:
             return sums
         return _Tap.apply(sums, self)
 
+    def _aimed(self) -> Iterator[tuple[Site, Kink, Tensor]]:
+        for site in self.kinks:
+            if site.kink is not None and site.kink.aimed and site.before is not None:
+                yield site, site.kink, site.before
+
     def _site(self, like: Tensor) -> Site:
         key = (len(self.met), self.operation, like.shape)
         if key not in self._known:
@@ -240,12 +274,12 @@ class Sites:
         assert site.kink is not None
         if self.kind is Pass.SLOPES:
             site.kink.place(x)
-        elif site.kink.aimed:
-            self.arguments.append((site, x))
+        elif site.kink.aimed and site.adjoint is not None:
+            self.arguments.append(Argument(site.kink, site.adjoint, x))
         return site.kink.slope
 
     def _moved(self, kink: Kink, x: Tensor) -> Tensor:
-        return kink.move(x, *self.trial) if kink.aimed else x.new_zeros(x.shape[:-1])
+        return kink.move(x, *self._trial) if kink.aimed else x.new_zeros(x.shape[:-1])
 
     def _bend(self, site: Site, x: Tensor) -> Tensor:
         assert site.kink is not None

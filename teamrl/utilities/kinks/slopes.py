@@ -2,9 +2,10 @@
 
 Each kink is a convex function m(x) = max θ·x over a set of slopes θ. Any θ in the set gives
 m ≥ θ·x everywhere, which is what the certificate needs. A barrier on the set rounds the kink over
-a `width`, and Newton's method on its equation moves θ along with x:
+a `width`. Newton's method treats the product of θ and the kink's weight w in the objective as one
+unknown, as it does a multiplier:
 
-    θ ← θ + length · (the rounded kink's slope at x − θ) + K Δx.
+    Δ(wθ) = θ Δw + w · (length · (the rounded kink's slope at x − θ) + K Δx).
 
 K is the curvature in the step's Hessian. It is taken from θ as well as x, so a step that overshoots
 a kink is followed by one that lands on it.
@@ -21,6 +22,7 @@ LEAST_WIDTH = 1e-100
 LEAST_BEND = 0.1
 LEVEL_STEPS = 40  # the most for a level; from the last one, a few are enough
 BALANCED = 1e-4  # how far the slopes at a level may miss their sum, before that is put right
+SAME_WEIGHT = 0.01  # a relative change of a kink's adjoint that is not worth another call
 
 Tap = Callable[[Tensor], Tensor]  # marks a sum that may span many states
 
@@ -28,11 +30,13 @@ Tap = Callable[[Tensor], Tensor]  # marks a sum that may span many states
 class Kink:
     """Many kinks of one shape, each over the last axis of x.
 
-    `slope` is valid at any time. `target` and `bend` describe the step that `aim` set up.
+    `slope` is valid at any time. `aim` sets up a step: it pulls the slope to `target`, the rounded
+    kink's, with the curvature `bend`. `change` is x's derivative along it, where that is known.
     """
 
     slope: Tensor
     target: Tensor
+    change: Tensor | None = None
 
     def __init__(self, x: Tensor, sizes: Tensor) -> None:
         self._x, self.aimed = finite(x), False
@@ -48,24 +52,32 @@ class Kink:
         self._linearise(self.slope if self.aimed else None)
         self._start = self.slope = self.slope if self.aimed else self.target
         self.pull, self.change = self.target - self._start, None
+        self.pulled = self.pull.new_zeros(self.pull.shape[:-1])
         self._origin, self._first_softening, self.aimed = self._x, self._softening(self._x), True
 
     def move(self, x: Tensor, length: float, ratio: float) -> Tensor:
         """Take a step of this length to `x`, in which the utility's weight is divided by `ratio`.
 
         Returns what m(x) must lose to have the slope of the start, and bend as the rounded kink.
+        Of that, `pulled` is the part that is linear in x.
         """
         x = finite(x)
         change = x - self._origin if self.change is None else length * self.change
         self._moved = self.pull + ratio * ((length - 1) * self.pull + self._times_k(change))
-        self.slope = self._nearest_valid(self._start + self._moved, x)
-        self.ratio = 1.0
+        self.slope, self._ratio = self._nearest_valid(self._start + self._moved, x), x.new_ones(())
         self.pulled = (self.pull * (x - self._origin)).sum(-1)
         return self._softening(x) - self._first_softening + self.pulled
 
-    def reweigh(self, ratio: Tensor) -> None:
-        """After `move`, if that divided the kink's adjoint by `ratio`, as inside another kink."""
+    def reweigh(self, ratio: Tensor) -> bool:
+        """After `move`, if that divided the kink's adjoint by `ratio`, as inside another kink.
+
+        Returns whether the slope moved.
+        """
+        if not (ratio - self._ratio).abs().max() > SAME_WEIGHT:
+            return False
         self.slope = self._nearest_valid(self._start + ratio[..., None] * self._moved, self._x)
+        self._ratio = ratio
+        return True
 
     @property
     def terms(self) -> int:
@@ -186,9 +198,8 @@ class Largest(Kink):
 
     def _softening(self, x: Tensor) -> Tensor:
         level, kth = self._balance(x), self._bracket(x)[1]
-        misplaced = ((x - level).relu() - (x - kth).relu()).sum(-1) + (self._k * (level - kth))[
-            ..., 0
-        ]
+        misplaced = ((x - level).relu() - (x - kth).relu()).sum(-1)
+        misplaced += (self._k * (level - kth))[..., 0]
         return _softening((x - level).abs(), self._width).sum(-1) / 2 - misplaced
 
     def _balance(self, x: Tensor) -> Tensor:
