@@ -57,9 +57,9 @@ class TeamProblem:
             self.utility = bind(model, utility)
         self.shared = None if shared is None else bind_shared(model, shared)
         # Of a `rounded` problem: a square in each state that the steps add to the Hessian, and
-        # whether its slopes have gone into a bound.
+        # whether any rank has had `doubts`.
         self.damping: Tensor | None = None
-        self.has_bounded = False
+        self.doubted = False
         self.linear = self.utility.linear and self.shared is None
         self.built_in = self.shared is None and not isinstance(self.utility, Functions)
         self.scale = (model.largest_reward or 1.0) * model.criterion.total_visits

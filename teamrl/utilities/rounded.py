@@ -49,6 +49,13 @@ class RoundedFunctions(Functions):
         found += [(i, site) for i in self._refuted for site in self._sites[i].kinks]
         return [(self.labels[i], site.name) for i, site in found]
 
+    def kinks(self) -> Iterator[tuple[int, Kink, Tensor]]:
+        """Those that the last call rounded, each with its group and its adjoint."""
+        for i, sites in self._sites.items():
+            for site in sites.kinks:
+                assert site.kink is not None and site.adjoint is not None
+                yield i, site.kink, site.adjoint
+
     def restart(self) -> None:
         """Forget the slopes, for a new run of steps."""
         self._aiming, self._graph = False, None
@@ -60,7 +67,7 @@ class RoundedFunctions(Functions):
 
         `weights` are the groups' in the objective.
         """
-        for i, kink, adjoint in self._kinks():
+        for i, kink, adjoint in self.kinks():
             # Inside another kink an adjoint can be 0 at one step, and large at the next.
             weight = weights[i] * (adjoint + adjoint.median())
             kink.aim(max(each / kink.terms, least) / weight)
@@ -80,7 +87,7 @@ class RoundedFunctions(Functions):
             sites.start_trial(length, float(ratios[i]))
         with self.model.ranks.agreed(), self._in(Pass.TRIAL):
             values = self._traced(mu)[0].detach()
-        for i, kink, adjoint in self._kinks():
+        for i, kink, adjoint in self.kinks():
             if kink.aimed:
                 values[i] -= (adjoint * kink.pulled).sum()
         return values
@@ -110,7 +117,7 @@ class RoundedFunctions(Functions):
                 break
             values, slope = self._valid_tangent(mu)
         self.slack = torch.zeros_like(values)
-        for i, kink, adjoint in self._kinks():
+        for i, kink, adjoint in self.kinks():
             self.slack[i] += (adjoint * kink.slack).sum()
         self._test(mu, values, slope)
         return values, slope
@@ -144,12 +151,6 @@ class RoundedFunctions(Functions):
         values, buffer, gradient = super()._differentiate(mu, weights)
         self._graph = self._graph or (buffer, self._arguments())
         return values, buffer, gradient
-
-    def _kinks(self) -> Iterator[tuple[int, Kink, Tensor]]:
-        for i, sites in self._sites.items():
-            for site in sites.kinks:
-                assert site.kink is not None and site.adjoint is not None
-                yield i, site.kink, site.adjoint
 
     def _test(self, mu: Tensor, values: Tensor, slope: Tensor) -> None:
         """Hold this tangent and the last against each other's points."""

@@ -29,6 +29,7 @@ RUNS = {
         "utility": lambda mu, r: Entropy(0.2)(mu, r),
         "welfare": Gini(),
     },
+    "kinked": {"mdp": MDP, "utility": lambda mu, r: (mu * r).sum(1).clamp(max=0.2).sum()},
     "slow": {"mdp": models.line(0, 400, 2, 0.999), "utility": MeanVariance(50)},
 }
 

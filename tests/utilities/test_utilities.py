@@ -111,22 +111,6 @@ def test_a_utility_that_links_all_states_matches_clarabel():
     assert result.value == pytest.approx(oracle.clarabel(MDP, Dense()), rel=2e-6)
 
 
-def test_a_kink_keeps_the_bounds_and_is_explained():
-    import cvxpy as cp
-
-    class Kinked:
-        def __call__(self, mu, reward):
-            return (mu * reward).sum() - 2 * (mu - 0.1).abs().sum()
-
-        def in_cvxpy(self, mu, reward):
-            return cp.sum(cp.multiply(mu, reward)) - 2 * cp.sum(cp.abs(mu - 0.1))
-
-    result = teamrl.solve(MDP, Kinked())
-    assert result.status == "iteration_limit"
-    assert "kinks" in result.message
-    assert result.value <= oracle.clarabel(MDP, Kinked()) <= result.upper_bound
-
-
 def test_a_utility_can_ask_for_its_team():
     seen = {}
 

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.solvers.base import Start
+from teamrl.solvers.base import Start, State
 from teamrl.solvers.pmm.point import Equations, Iterate, PrimalDual, Step, Vector, hessian_weights
 from teamrl.solvers.pmm.settings import Settings
 from teamrl.solvers.team_problem import Tangent
+from teamrl.utilities.kinks.slopes import Kink
 
 ROUNDING = 1e-13  # of the objective: a smaller loss is none
 
@@ -29,7 +30,7 @@ class Bends:
         self._model, self._rounded = self._problem.model, self._problem.rounded
         self._equations, self._settings, self._careful = equations, settings, careful
         self._parts, self._pairs = self._rounded.own_functions, self._count(self._model.n_pairs)
-        self._rounded.damping, self._in_doubt = None, False
+        self._rounded.damping = None
         for part, _ in self._parts:
             part.restart()
 
@@ -54,13 +55,12 @@ class Bends:
         reached = self._equations.at(point)
         if self._overshot(at, step, reached, rounded):
             return None
-        error = reached.distance.error + float(reached.prices.weights @ self._slack())
-        settings = self._settings.bends
-        grew = error > settings.most_growth * at.distance.error
+        settings, ended = self._settings.bends, self._with_slack(reached)
+        grew = ended.distance.error > settings.most_growth * at.distance.error
         if grew and rounded is not None and step.dual_length > settings.short:
             return None
         self._damp(at, step, reached)
-        return reached._replace(distance=reached.distance._replace(error=error))
+        return ended
 
     def tangents(self, mu: Tensor) -> tuple[Tangent, Tangent]:
         """At the last point: one with the true outcomes, and one that lies above the outcomes."""
@@ -70,6 +70,34 @@ class Bends:
         if not self._doubted():
             return tangent, replace(tangent, outcomes=tangent.outcomes + self._slack())
         return tangent, self._problem.tangent(mu)
+
+    def save(self) -> State:
+        """A slope has no place among the states, so several ranks start theirs afresh."""
+        if not self._parts:
+            return {}
+        state: State = {"pair.damping": self._rounded.damping, "doubted": self._rounded.doubted}
+        if self._model.ranks.count == 1:
+            state |= {name: kink.slope for name, kink in self._named_kinks().items()}
+        return state
+
+    def restored(self, point: PrimalDual, state: State) -> Iterate:
+        at = self._equations.at(point)  # which finds the kinks
+        if not self._parts:
+            return at
+        self._rounded.damping = state.get("pair.damping")
+        self._rounded.doubted |= state.get("doubted", False)
+        for name, kink in self._named_kinks().items():
+            if self._model.ranks.count == 1 and name in state:
+                kink.resume(state[name])
+        return self._with_slack(self._equations.at(point))
+
+    def _named_kinks(self) -> dict[str, Kink]:
+        kinks = (kink for part, _ in self._parts for _, kink, _ in part.kinks())
+        return {f"slopes-{number}": kink for number, kink in enumerate(kinks)}
+
+    def _with_slack(self, at: Iterate) -> Iterate:
+        error = at.distance.error + float(at.prices.weights @ self._slack())
+        return at._replace(distance=at.distance._replace(error=error))
 
     def _trial(self, at: Iterate, step: Step, point: PrimalDual) -> np.ndarray:
         """Move the kinks' slopes to the end of the step. Returns the rounded outcomes there."""
@@ -123,13 +151,9 @@ class Bends:
 
     def _doubted(self) -> bool:
         """A bound that rests on a rounded kink falls with the first doubt about it."""
-        if not self._in_doubt and self._count(len(self._problem.doubts)):
-            self._in_doubt = True
-            if self._rounded.has_bounded:
-                self._certificate.upper = np.inf
-            self._rounded.has_bounded = False
-        self._rounded.has_bounded = not self._in_doubt
-        return self._in_doubt
+        if not self._rounded.doubted and self._count(len(self._problem.doubts)):
+            self._rounded.doubted, self._certificate.upper = True, np.inf
+        return self._rounded.doubted
 
     def _residual(self, at: Iterate) -> Tensor:
         return self._of_pairs(at.advantage) + self._of_pairs(at.point.dual)

@@ -61,13 +61,14 @@ class Interior:
         state: State = {"pair.mu": primal[:pairs], "pair.slack": dual[:pairs]}
         state |= {"margins": primal[pairs:], "multipliers": dual[pairs:]}
         state |= {"state.values": self._tensor(point.values), "free": point.free}
-        return state | {"steps": self._steps, "progress": self._progress.recent}
+        state |= {"steps": self._steps, "progress": self._progress.recent}
+        return state | self._bends.save()
 
     def restore(self, state: State) -> None:
         primal = torch.cat([state["pair.mu"], state["margins"]])
         dual = torch.cat([state["pair.slack"], state["multipliers"]])
         primal, dual, values = map(self._equations.adopt, (primal, dual, state["state.values"]))
-        self._at = self._equations.at(PrimalDual(primal, dual, values, state["free"]))
+        self._at = self._bends.restored(PrimalDual(primal, dual, values, state["free"]), state)
         self._steps, self._progress.recent = state["steps"], state["progress"]
 
     @property

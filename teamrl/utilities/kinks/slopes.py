@@ -46,6 +46,11 @@ class Kink:
         """Make `x` the point that `slack` is for, and that `aim` starts from."""
         self._x = finite(x)
 
+    def resume(self, slope: Tensor) -> None:
+        """Go on from a slope that was saved, if it is one of this kink's."""
+        if slope.shape == self.slope.shape:
+            self.slope, self.aimed = self._nearest_valid(slope, self._x), True
+
     def aim(self, width: Tensor) -> None:
         """Linearise, for a step towards the kinks rounded to these widths."""
         self._width = width.clamp(LEAST_WIDTH, self.widest)[..., None]
