@@ -129,8 +129,7 @@ class Functions:
         """Which functions, at the `other` point, lie above their tangents; and those tangents."""
         (point, values, slope), (far, reached, *_) = at, other
         terms = torch.stack([slope * (far - point), slope.abs() * (far + point)], 1)
-        model = self.model
-        sums = terms.sum(0, True) if self._shared else model.teams.sums(model.pairs.sum(terms))
+        model, sums = self.model, self._by_group(terms)
         tangent = values + sums[:, 0]
         rounding = ROUNDING * (values.abs() + reached.abs() + sums[:, 1]) + NEARLY_0
         above = (reached - tangent > rounding) & values.isfinite()
@@ -139,8 +138,14 @@ class Functions:
             even = torch.full_like(point, model.criterion.total_visits / model.n_pairs)
             with torch.no_grad():
                 usual = self._evaluate(self._buffer(even, TINY)).abs().nan_to_num(0, 0)
+            # A cap far below what is earned leaves the rounding of the earnings.
+            usual += self._by_group(model.rewards.abs() * (far + point))
             above &= reached - tangent > OWN_ROUNDING * usual
         return above, tangent
+
+    def _by_group(self, terms: Tensor) -> Tensor:
+        model = self.model
+        return terms.sum(0, True) if self._shared else model.teams.sums(model.pairs.sum(terms))
 
     def require_below(self, at: Sequence[Tensor], other: Sequence[Tensor]) -> None:
         """Refuse a function that, at the `other` point, lies above its tangent `at` the first."""

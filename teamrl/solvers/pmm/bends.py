@@ -115,7 +115,8 @@ class Bends:
         outcomes = reached.tangent.outcomes.copy()
         if rounded is not None:
             for _, own in self._parts:
-                outcomes[own] = rounded[own]
+                # A wide rounding can leave the domain of a root or a logarithm around it.
+                outcomes[own] = np.where(np.isfinite(rounded[own]), rounded[own], outcomes[own])
         if not np.isfinite(outcomes).all():
             return True
         move = reached.tangent.point - at.tangent.point

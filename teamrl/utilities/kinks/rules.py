@@ -85,6 +85,8 @@ class Rewriting(TorchFunctionMode):
             result = self._sites.tap(result)
             if name in ("sum", "mean") and (terms := self._squared(first)) is not None:
                 self._note_sum(name, result, terms, *args[1:], **options)
+        elif name in ("add", "radd") and len(operands) == 2:
+            self._note_added(result, first, last)
         elif name == "var":
             terms = _deviations(self._sites, *args, **options)
             result = self._sites.tap(terms.square().sum(-1))
@@ -98,6 +100,21 @@ class Rewriting(TorchFunctionMode):
         rows = _rows(terms, [*axes, terms.ndim - 1])
         count = rows.shape[-1] // terms.shape[-1] if name == "mean" else 1
         self._note_squares(result, (rows / math.sqrt(count)).reshape(*result.shape, -1))
+
+    def _note_added(self, result: Tensor, *parts: Any) -> None:
+        """A constant that is not negative is a square too, as in the smoothed √(x² + ε)."""
+        terms = [self._squared(part) for part in parts]
+        if all(each is None for each in terms):
+            return
+        columns = []
+        for part, each in zip(parts, terms, strict=True):
+            if each is None:
+                constant = torch.as_tensor(part, dtype=result.dtype, device=result.device)
+                if constant.requires_grad or not (constant >= 0).all():
+                    return
+                each = constant.sqrt()[..., None]
+            columns.append(each.expand(*result.shape, -1))
+        self._note_squares(result, torch.cat(columns, -1))
 
     def _note_squares(self, result: Tensor, terms: Tensor) -> None:
         self._squares[id(result)] = result, result._version, terms + 0
@@ -263,10 +280,18 @@ def _deviations(
 
 
 def _logsumexp(sites: Sites, input: Tensor, dim: Any, keepdim: bool = False) -> Tensor:
-    rows = _rows(input, dim)
-    top = rows.detach().amax(-1).nan_to_num(0, 0, 0)
-    total = sites.tap((rows - top[..., None]).exp().sum(-1))
-    return _kept(total.log() + top, input, dim, keepdim)
+    return _kept(sites.softly_greatest(_rows(input, dim)), input, dim, keepdim)
+
+
+def _logaddexp(sites: Sites, input: Tensor, other: Any) -> Tensor:
+    return sites.softly_greatest(torch.stack(torch.broadcast_tensors(*_tensors(input, other)), -1))
+
+
+def _softplus(sites: Sites, input: Tensor, beta: float = 1, threshold: float = 20) -> Tensor:
+    """Beyond its threshold torch's is linear, which moves its value a little."""
+    smooth = _logaddexp(sites, beta * input, 0) / beta
+    beyond = torch.logaddexp(-beta * input.detach(), input.new_zeros(())) / beta
+    return smooth - torch.where(beta * input.detach() > threshold, beyond, 0)
 
 
 def _l1_loss(
@@ -320,9 +345,12 @@ RULES: dict[str, Rule] = {
     "std": lambda sites, *args, **options: sites.norm(_deviations(sites, *args, **options)),
     "where": _where,
     "logsumexp": _logsumexp,
+    "logaddexp": _logaddexp,
+    "softplus": _softplus,
+    "log_sigmoid": lambda sites, input: -_logaddexp(sites, -input, 0),
 }
 NORMS = {"dist", *(name for name in RULES if name.endswith("norm"))}
-_SMOOTH = {"logsumexp"}
+_SMOOTH = {"logsumexp", "logaddexp", "softplus", "log_sigmoid"}
 _ALIASES = {"axis": "dim", "keepdims": "keepdim", "ord": "p", "x": "input", "A": "input"}
 _POWERS = {"square": 2, "sqrt": 0.5}
 _SUMS = {"sum", "mean", "dot", "matmul", "mv", "mm", "einsum", "linear", "inner", "tensordot"}
@@ -336,4 +364,4 @@ _UNROUNDED = {
 }
 # torch's own gradients of these are not slopes at all where the entries are equal but for rounding.
 _ALWAYS = {"std", "var"}
-_WATCHED = {*RULES, *_POWERS, *_SUMS, *_COMPARISONS, *_UNROUNDED, "pow", "mul", "var"}
+_WATCHED = {*RULES, *_POWERS, *_SUMS, *_COMPARISONS, *_UNROUNDED, "pow", "mul", "add", "radd", "var"}

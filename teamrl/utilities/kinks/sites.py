@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from teamrl.utilities.kinks.slopes import Kink, Largest, Norm, finite
+from teamrl.utilities.kinks.slopes import Kink, Largest, Norm, Soft, finite
 
 # Of an argument's range. A guard such as clamp(min=1e-12) is crossed by less, and is no kink.
 CROSSED = 1e-8
@@ -151,6 +151,7 @@ class Sites:
         choose, x = torch.maximum if sign > 0 else torch.minimum, (a - b)[..., None]
         site = site or self._site(x)
         if not self._rounds(site, x):
+            site.note(x)
             return choose(a, b)
         site.kink = site.kink or Norm(x)
         if self.kind is Pass.TRIAL:
@@ -166,7 +167,8 @@ class Sites:
         if not x.numel():
             return x.sum(-1)
         site = self._site(x)
-        if not self._rounds(site, x.new_zeros(())):  # a path crosses it only by chance
+        site.unseen = True
+        if not self._rounds(site, x):
             return self.tap(torch.linalg.vector_norm(x, dim=-1))
         site.kink = site.kink or Norm(x)
         value = torch.linalg.vector_norm(x, dim=-1)
@@ -180,14 +182,21 @@ class Sites:
         if x.shape[-1] == 1:
             return x[..., 0]
         site = self._site(x)
-        if self.kind is Pass.SURVEY or not site.rounded or not x.numel():
+        if not self._rounds(site, x):
             site.note(x - x.detach().topk(2).values.mean(-1, keepdim=True))
             return self.tap(x.amax(-1))
-        kink, rows = self._largest(site, x, [1])
-        if self.kind is Pass.TRIAL:
-            return x.amax(-1) - self._moved(kink, rows)[..., 0]
-        rounded = ((self._slope(site, rows) * rows).sum(-1) + self._bend(site, rows))[..., 0]
-        return self.tap(_with_value(rounded, x.detach().amax(-1)))
+        return self._rounded_greatest(site, x, Largest, x.amax(-1))
+
+    def softly_greatest(self, x: Tensor) -> Tensor:
+        """logsumexp over the last axis."""
+        if x.shape[-1] == 1:
+            return x[..., 0]
+        site = self._site(x)
+        site.unseen = True
+        if not self._rounds(site, x):
+            top = x.detach().amax(-1).nan_to_num(0, 0, 0)
+            return self.tap((x - top[..., None]).exp().sum(-1)).log() + top
+        return self._rounded_greatest(site, x, Soft, x.logsumexp(-1))
 
     def descending(self, x: Tensor) -> Tensor:
         """The last axis in order. Each entry is the difference of two sums of the largest."""
@@ -258,16 +267,24 @@ class Sites:
         self.met.append(self._known[key])
         return self.met[-1]
 
-    def _rounds(self, site: Site, margin: Tensor) -> bool:
-        if self.kind in (Pass.WRITTEN, Pass.SURVEY) or not site.rounded:
-            site.note(margin)
-            return False
-        return margin.numel() > 0
+    def _rounds(self, site: Site, x: Tensor) -> bool:
+        return self.kind not in (Pass.WRITTEN, Pass.SURVEY) and site.rounded and x.numel() > 0
 
-    def _largest(self, site: Site, x: Tensor, counts: list[int]) -> tuple[Kink, Tensor]:
+    def _rounded_greatest(
+        self, site: Site, x: Tensor, kind: type[Largest], value: Tensor
+    ) -> Tensor:
+        kink, rows = self._largest(site, x, [1], kind)
+        if self.kind is Pass.TRIAL:
+            return value - self._moved(kink, rows)[..., 0]
+        rounded = ((self._slope(site, rows) * rows).sum(-1) + self._bend(site, rows))[..., 0]
+        return self.tap(_with_value(rounded, value.detach()))
+
+    def _largest(
+        self, site: Site, x: Tensor, counts: list[int], kind: type[Largest] = Largest
+    ) -> tuple[Kink, Tensor]:
         """The sums of the k largest for each k in `counts`, and x with a row for each."""
         rows = x[..., None, :].expand(*x.shape[:-1], len(counts), -1)
-        site.kink = site.kink or Largest(rows, torch.tensor(counts, device=x.device))
+        site.kink = site.kink or kind(rows, torch.tensor(counts, device=x.device))
         return site.kink, rows
 
     def _slope(self, site: Site, x: Tensor) -> Tensor:

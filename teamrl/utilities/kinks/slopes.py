@@ -22,6 +22,8 @@ LEAST_WIDTH = 1e-100
 LEAST_BEND = 0.1
 LEVEL_STEPS = 40  # the most for a level; from the last one, a few are enough
 BALANCED = 1e-4  # how far the slopes at a level may miss their sum, before that is put right
+SOFTLY_BALANCED = 1e-9  # the same for logsumexp, whose bend does not narrow with the width
+OMEGA_STEPS = 5  # which reach float64's accuracy from any start
 SAME_WEIGHT = 0.01  # a relative change of a kink's adjoint that is not worth another call
 
 Tap = Callable[[Tensor], Tensor]  # marks a sum that may span many states
@@ -228,6 +230,56 @@ class Largest(Kink):
         ordered = x.sort(descending=True).values
         index = self._k.expand(*x.shape[:-1], 1)
         return ordered.gather(-1, index), ordered.gather(-1, index - 1)
+
+
+class Soft(Largest):
+    """logsumexp, which is max θ·x + entropy(θ) over the slopes of the largest entry.
+
+    It is smooth, but its curvature vanishes a few units from a tie, so Newton steps need the
+    barrier to see it come. The rounded slopes solve x − level = log θ − width/θ.
+    """
+
+    @property
+    def slack(self) -> Tensor:
+        above = self._x - self._x.logsumexp(-1, keepdim=True)
+        return (self.slope.xlogy(self.slope) - self.slope * above).sum(-1).clamp_min_(0)
+
+    def _linearise(self, slope: Tensor | None) -> None:
+        target, push = self._slopes(self._x)
+        held = target if slope is None else torch.maximum(slope, LEAST_BEND * target)
+        self._stiffness = held / (1 + push)
+        self._shares = self._stiffness / self._stiffness.sum(-1, keepdim=True)
+        excess = target.sum(-1, keepdim=True) - 1
+        self.target = self._nearest_valid(target - excess * self._shares, self._x)
+
+    def _softening(self, x: Tensor) -> Tensor:
+        slopes, push = self._slopes(x)
+        barrier = self._width * ((push / self._width).log() + 1)
+        return (barrier - slopes).sum(-1) - self._level[..., 0] + 1
+
+    def _slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """θ and width/θ, at the level where θ sums to 1. Here the level counts from logsumexp."""
+        below = x.logsumexp(-1, keepdim=True) - x + self._width.log()
+        level = self._width
+        for _ in range(LEVEL_STEPS):
+            push = _omega(below + level)
+            slopes = self._width / push
+            total = slopes.sum(-1, keepdim=True)
+            self._level = level
+            if not (total - 1).abs().max() > SOFTLY_BALANCED:
+                break
+            step = total * (total - 1) / (slopes / (1 + push)).sum(-1, keepdim=True)
+            level = (level + step).clamp_min_(0)
+        return slopes, push
+
+
+def _omega(a: Tensor) -> Tensor:
+    """Wright's: the u with u + log u = a, by Newton's method on log u."""
+    log = torch.where(a < 1, a, a.clamp_min(1).log())
+    for _ in range(OMEGA_STEPS):
+        u = log.exp()
+        log = log - (u + log - a) / (u + 1)
+    return log.exp()
 
 
 def finite(x: Tensor) -> Tensor:

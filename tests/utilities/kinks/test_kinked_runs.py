@@ -1,0 +1,124 @@
+"""Runs with kinks and sharp bends, against CVXPY."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from torch.nn.functional import softplus
+
+import teamrl
+from scripts.bench import families
+from teamrl.solvers.pmm import costs
+from tests import models, oracle
+
+MDP = models.random(0)
+CAP = 0.15
+
+
+@dataclass
+class OfEarnings:
+    """A function of what each state earns, and its twin."""
+
+    written: Any
+    twin: Any
+
+    def __call__(self, mu, reward):
+        return self.written((mu * reward).sum(1))
+
+    def in_cvxpy(self, mu, reward):
+        return self.twin(cp.sum(cp.multiply(mu, reward), 1))
+
+
+def capped(e, cap=CAP):
+    return cp.sum(cp.minimum(e, cap))
+
+
+def assert_optimal(mdp, utility, accuracy=1e-8):
+    result, optimum = teamrl.solve(mdp, utility), oracle.clarabel(mdp, utility, accuracy=accuracy)
+    assert result.status == "optimal", result.message
+    assert result.value - accuracy * abs(optimum) <= optimum
+    assert optimum <= result.upper_bound + accuracy * abs(optimum)
+
+
+def test_capped_stock():
+    utility = OfEarnings(lambda e: e.clamp(max=10).sum(), lambda e: capped(e, 10))
+    assert_optimal(families.inventory(20, 5, 2), utility)
+
+
+@pytest.mark.parametrize("k", [4, 100, 10_000])
+def test_a_softplus_converges_however_sharp(k):
+    utility = OfEarnings(
+        lambda e: (10 - softplus(k * (10 - e), threshold=40) / k).sum(),
+        lambda e: cp.sum(10 - cp.logistic(k * (10 - e)) / k),
+    )
+    assert_optimal(families.inventory(20, 5, 2), utility, accuracy=1e-7)
+
+
+def test_a_distance_from_a_target():
+    utility = OfEarnings(
+        lambda e: (e - (e - 0.2).abs()).sum(), lambda e: cp.sum(e - cp.abs(e - 0.2))
+    )
+    assert_optimal(families.bandits(3, 3), utility)
+
+
+def test_kinks_need_no_factor(monkeypatch):
+    monkeypatch.setattr(costs, "factored_step", lambda problem: np.inf)
+    assert_optimal(MDP, OfEarnings(lambda e: e.clamp(max=0.3).sum(), lambda e: capped(e, 0.3)))
+
+
+def test_a_root_of_what_states_with_no_reward_earn():
+    paid = np.arange(MDP.n_states) % 3 > 0
+    mdp = teamrl.TeamMDP(MDP.transitions, MDP.rewards * paid[:, None], MDP.teams, discount=0.9)
+
+    class Root(OfEarnings):
+        def in_cvxpy(self, mu, reward):
+            return cp.sum(cp.sqrt(cp.sum(cp.multiply(mu, reward), 1)[reward.any(1)]))
+
+    assert_optimal(mdp, Root(lambda e: e.sqrt().sum(), None))
+
+
+def test_a_deviation_so_costly_that_the_states_tie():
+    utility = OfEarnings(
+        lambda e: e.sum() - 100 * e.std(correction=0),
+        lambda e: cp.sum(e) - 100 * cp.norm2(e - cp.mean(e)) / e.size**0.5,
+    )
+    assert_optimal(MDP, utility)
+
+
+def test_a_function_under_torch_func_runs_as_written():
+    each = torch.func.vmap(lambda x: torch.log1p(x).clamp(max=50))
+    assert_optimal(MDP, OfEarnings(lambda e: each(e).sum(), lambda e: cp.sum(cp.log1p(e))))
+
+
+# Each is concave. It comes with its twin, the operation to name, and a word of the advice.
+UNCERTIFIED = {
+    "mask": (lambda e: (e * (e < CAP) + CAP * (e >= CAP)).sum(), capped, "a comparison", "minimum"),
+    "Python's min": (lambda e: sum(min(x, CAP + 0 * x) for x in e), capped, "a comparison", "min"),
+    "sign": (lambda e: (e + CAP - (e - CAP) * (e - CAP).sign()).sum() / 2, capped, "sign", "abs"),
+    "kthvalue": (lambda e: e.kthvalue(1).values, cp.min, "kthvalue", "topk"),
+    "kinks that cancel": (
+        lambda e: (e - 2 * (e - CAP).relu() + (e - CAP).clamp(min=0)).sum(),
+        capped,
+        "clamp",
+        "can only lower it",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNCERTIFIED)
+def test_a_kink_that_cannot_be_certified_gets_a_good_policy_a_true_bound_and_advice(name):
+    written, twin, operation, advice = UNCERTIFIED[name]
+    mdp, utility = models.random(1, states=24, discount=0.85), OfEarnings(written, twin)
+    result, optimum = teamrl.solve(mdp, utility), oracle.clarabel(mdp, utility)
+    assert optimum * (1 - 1e-3) <= result.value <= optimum + 1e-8 <= result.upper_bound + 2e-8
+    assert result.status == "iteration_limit"
+    assert f"has a kink in {operation} that cannot be certified" in result.message
+    assert advice in result.message.split("cannot be certified")[1]
+
+
+def test_a_kink_that_raises_the_utility_is_not_concave():
+    with pytest.raises(teamrl.InputError, match="is not concave"):
+        teamrl.solve(MDP, OfEarnings(lambda e: e.clamp(min=CAP).sum(), None))
