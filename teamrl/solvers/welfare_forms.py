@@ -121,8 +121,9 @@ class _AlphaFairForm(_BuiltInForm):
         pivot, power = (u.min() if alpha >= 1 else u.max()), 1 - alpha
         if u.min() < 0 or pivot == 0:
             return -math.inf if u.min() < 0 else 0.0
-        with np.errstate(divide="ignore"):
-            logs = np.log(u / pivot)
+        with np.errstate(divide="ignore", over="ignore"):
+            ratios = u / pivot
+            logs = np.where(ratios < math.inf, np.log(ratios), np.log(u) - np.log(pivot))
         # In this form neither a large α overflows nor an α near 1 cancels.
         mean = logs.mean() if power == 0 else np.log1p(np.expm1(power * logs).mean()) / power
         return float(pivot * np.exp(mean))

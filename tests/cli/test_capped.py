@@ -11,6 +11,7 @@ import pytest
 from teamrl import InputError, envs, load_run, solve
 from teamrl.config import build, layers
 from teamrl.utilities import Capped
+from teamrl.welfare import Leximin
 from tests import models, oracle
 from tests.cli.harness import CLINIC, refusal, teamrl, train, write
 
@@ -114,6 +115,12 @@ def test_a_run_outlives_its_table_of_demands():
     assert list(scored["team_utilities"].values()) == pytest.approx(served, rel=1e-9)
     again = train("moved/config.yaml", "--out", "moved", "--overwrite")
     assert again["fingerprint"] == record["fingerprint"]
+
+
+def test_a_later_level_stands_on_a_team_that_is_at_its_caps():
+    result = solve(MDP, Capped([5, 5, 20, 100]), welfare=Leximin())
+    assert (result.status, len(result.levels)) == ("optimal", 2)
+    assert result.value == pytest.approx(5 + 5, rel=1e-6)
 
 
 def test_a_terminal_state_needs_no_demand():

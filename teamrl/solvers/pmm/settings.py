@@ -214,7 +214,7 @@ class BendSettings:
     most_growth: float = 2
     short: float = 0.02
     # Of the damping, from step to step: a state that has left a bend must soon move freely again.
-    damping_kept: float = 0.3
+    damping_kept: float = 0.7
     # In place of `InteriorSettings`' own: a barrier that fell faster would leave the steps to crawl
     # from bend to bend, and even so they can be short for a long time.
     barrier_kept: float = 0.2

@@ -225,6 +225,12 @@ def _topk(
     return type(written)((values, written.indices))
 
 
+def _kthvalue(sites: Sites, input: Tensor, k: int, dim: int = -1, keepdim: bool = False) -> Any:
+    written = input.detach().kthvalue(k, dim, keepdim)
+    values = _sort(sites, input, dim).values.narrow(dim, k - 1, 1)
+    return type(written)((values.reshape(written.values.shape), written.indices))
+
+
 def _norm(
     sites: Sites,
     input: Tensor,
@@ -331,6 +337,7 @@ RULES: dict[str, Rule] = {
     "sort": _sort,
     "msort": lambda sites, input: _sort(sites, input, 0).values,
     "topk": _topk,
+    "kthvalue": _kthvalue,
     "norm": _norm,
     "linalg_vector_norm": _norm,
     "linalg_norm": _linalg_norm,
@@ -356,7 +363,7 @@ _POWERS = {"square": 2, "sqrt": 0.5}
 _SUMS = {"sum", "mean", "dot", "matmul", "mv", "mm", "einsum", "linear", "inner", "tensordot"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"}
 _UNROUNDED = {
-    *("median", "nanmedian", "quantile", "nanquantile", "kthvalue", "mode", "aminmax"),
+    *("median", "nanmedian", "quantile", "nanquantile", "mode", "aminmax"),
     *("cummax", "cummin", "argmax", "argmin", "argsort", "sign", "sgn", "heaviside", "threshold"),
     *("floor", "ceil", "round", "trunc", "cdist", "pdist", "pairwise_distance", "std_mean"),
     *("scatter_reduce", "index_reduce", "segment_reduce", "max_pool1d", "max_pool2d", "prelu"),
@@ -364,4 +371,15 @@ _UNROUNDED = {
 }
 # torch's own gradients of these are not slopes at all where the entries are equal but for rounding.
 _ALWAYS = {"std", "var"}
-_WATCHED = {*RULES, *_POWERS, *_SUMS, *_COMPARISONS, *_UNROUNDED, "pow", "mul", "add", "radd", "var"}
+_WATCHED = {
+    *RULES,
+    *_POWERS,
+    *_SUMS,
+    *_COMPARISONS,
+    *_UNROUNDED,
+    "pow",
+    "mul",
+    "add",
+    "radd",
+    "var",
+}

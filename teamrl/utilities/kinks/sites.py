@@ -20,7 +20,7 @@ CROSSED = 1e-8
 NO_WEIGHT = 1e-11  # of the largest adjoint; a smaller one is rounding, whatever its sign
 MOST_SORTED = 1_000_000  # slopes of one sort, which has one for each entry and each weight
 SAME = 1e-12  # the relative difference up to which a `where` is the lesser of its branches
-SORTS = ("sort", "msort", "topk")
+SORTS = ("sort", "msort", "topk", "kthvalue")
 COMPARISON = "a comparison"
 
 

@@ -41,8 +41,11 @@ PENALTIES = {
     "sort": lambda x, m: x.sort(descending=True)[0] * torch.linspace(1, 0, len(x)),
     "msort": lambda x, m: -x.msort()[:2],
     "topk": lambda x, m: -x.topk(2, largest=False).values,
+    "kthvalue": lambda x, m: -x.kthvalue(1).values,
     "norm": lambda x, m: (m - CAP).norm(dim=1),
     "norm by hand": lambda x, m: (x**2).sum().sqrt(),
+    "norm that is smoothed": lambda x, m: (1e-14 + x * x).sqrt(),
+    "norm of two": lambda x, m: (x.square() + x.flip(0).square()) ** 0.5,
     "linalg_vector_norm": lambda x, m: torch.linalg.vector_norm(x, 1),
     "linalg_norm": lambda x, m: torch.linalg.norm(m - CAP, ord=1),
     "linalg_matrix_norm": lambda x, m: torch.linalg.matrix_norm(m - CAP),
@@ -53,7 +56,12 @@ PENALTIES = {
     "std by hand": lambda x, m: 3 * x.var().sqrt(),
     "where": lambda x, m: torch.where(x > 0, x, 0),
     "where as a method": lambda x, m: x.where(x >= 0, -x),
-    "logsumexp": lambda x, m: (30 * x).logsumexp(0) / 30,
+    "logsumexp": lambda x, m: (1e4 * x).logsumexp(0) / 1e4,
+    "logsumexp with a mask": lambda x, m: (m + torch.tensor([0, -torch.inf, 0])).logsumexp(1),
+    "logaddexp": lambda x, m: torch.logaddexp(50 * x, -50 * x) / 50,
+    "softplus": lambda x, m: torch.nn.Softplus(1e6)(x),
+    "softplus that is mild": lambda x, m: functional.softplus(x),
+    "log_sigmoid": lambda x, m: -functional.logsigmoid(10 * x) / 10,
 }
 
 

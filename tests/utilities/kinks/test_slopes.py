@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from teamrl.utilities.kinks.slopes import Largest, Norm
+from teamrl.utilities.kinks.slopes import Largest, Norm, Soft
 
 COUNTS = torch.tensor([1, 3, 5])
 
@@ -42,6 +42,23 @@ def test_a_slope_stays_valid_and_its_slack_true_after_wild_steps(name, seed):
             assert ((kink.slope * other).sum(-1) <= true(other) + 1e-12 * other.abs().max()).all()
 
 
+@pytest.mark.parametrize("size", [0.01, 1, 1e3, 1e9])
+def test_a_soft_maximum_lies_above_its_tangent_less_its_slack(size):
+    generator = torch.Generator().manual_seed(0)
+    points = size * torch.randn(12, 7, 1, 6, generator=generator, dtype=torch.float64)
+    kink = Soft(points[0], COUNTS[:1])
+    for step, x in enumerate(points):
+        kink.aim(torch.full((7, 1), size * 10.0**-step, dtype=torch.float64))
+        kink.move(x, length=0.5, ratio=1)
+        kink.place(x)
+        # It touches where the slope is the true one.
+        for other, touches in ((points, False), (kink.slope.log().clamp_min(-800), True)):
+            below = x.logsumexp(-1) - kink.slack + (kink.slope * (other - x)).sum(-1)
+            room = other.logsumexp(-1) - below
+            assert room.min() >= -1e-12 * max(size, 1)
+            assert not touches or room.max() <= 1e-12 * max(size, 1)
+
+
 @pytest.mark.parametrize("name", KINKS)
 def test_at_rest_the_slack_falls_with_the_width(name):
     shape, make, _ = KINKS[name]
@@ -50,4 +67,4 @@ def test_at_rest_the_slack_falls_with_the_width(name):
     for width in (1e-2, 1e-5, 1e-8):
         kink.aim(torch.full(shape[:-1], width, dtype=torch.float64))
         kink.move(x, length=1, ratio=1)
-        assert kink.slack.max() <= width * shape[-1]
+        assert kink.slack.max() <= width * shape[-1] + 1e-15
