@@ -75,13 +75,16 @@ class RoundedFunctions(Functions):
         for sites in self._sites.values():
             sites.start_step()
 
-    def trial(self, mu: Tensor, move: Tensor, length: float, ratios: np.ndarray) -> Tensor:
-        """Move the slopes for a step of `length` times `move`, which ends at `mu`.
+    def overrun(self, move: Tensor, widths: float) -> float:
+        """Set the step's direction. Divided by the result, it passes no kink by more `widths`."""
+        self._direct(move)
+        return max((kink.overrun(widths) for _, kink, _ in self.kinks()), default=0.0)
+
+    def trial(self, mu: Tensor, length: float, ratios: np.ndarray) -> Tensor:
+        """Move the slopes for a step of this length, which ends at `mu`.
 
         The step divides the groups' weights by `ratios`. Returns the rounded utilities.
         """
-        if self._aiming:  # later trials only shorten the step
-            self._direct(move)
         self._aiming = False
         for i, sites in self._sites.items():
             sites.start_trial(length, float(ratios[i]))
@@ -103,7 +106,8 @@ class RoundedFunctions(Functions):
         xs = [argument.x for argument in arguments]
         probes = [torch.zeros_like(x, requires_grad=True) for x in xs]
         with contextlib.suppress(RuntimeError):  # torch has no second derivative of some operations
-            (pulled,) = torch.autograd.grad(xs, buffer, probes, create_graph=True)
+            total = sum((x * probe).sum() for x, probe in zip(xs, probes, strict=True))
+            (pulled,) = torch.autograd.grad(total, buffer, create_graph=True)
             changes = torch.autograd.grad(pulled.view(-1)[self._slot] @ move, probes)
             for argument, change in zip(arguments, changes, strict=True):
                 argument.kink.change = change.nan_to_num(0)

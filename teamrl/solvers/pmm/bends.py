@@ -40,11 +40,20 @@ class Bends:
             return at
         settings, (gap, error, scale) = self._settings.bends, at.distance
         weights = hessian_weights(at.prices.weights, error / scale, self._settings.interior)
-        gap = max(gap, settings.error_kept * error, self._certificate.tol * scale)
+        gap = max(gap, settings.error_kept * error, settings.least_gap * self._certificate.tol * scale)
         for part, outcomes in self._parts:
             own = self._model.tensor(weights[outcomes])
             part.aim(own, settings.kinks_share * gap / kinks, gap / self._pairs)
         return self._equations.at(at.point)._replace(distance=at.distance)
+
+    def limited(self, step: Step) -> Step:
+        """A kink blocks a step as a bound does: beyond it, the Hessian was of the other side."""
+        if not self._kinks():
+            return step
+        move, widths = self._of_pairs(step.direction.primal), self._settings.bends.most_crossed
+        overruns = self._model.tensor([part.overrun(move, widths) for part, _ in self._parts])
+        cut = max(self._model.largest(overruns) * step.primal_length, 1)
+        return Step(step.direction, step.primal_length / cut, step.dual_length / cut)
 
     def after(self, at: Iterate, step: Step) -> Iterate | None:
         """The end of the step, or None if it overshot. Its error includes the kinks' slack."""
@@ -103,9 +112,8 @@ class Bends:
         """Move the kinks' slopes to the end of the step. Returns the rounded outcomes there."""
         before, now = at.prices.weights, self._equations.prices(point).weights
         ratios = np.divide(before, now, out=np.ones_like(now), where=now > 0)
-        mu, move = self._of_pairs(point.primal), self._of_pairs(step.direction.primal)
-        length = step.dual_length
-        return self._total([part.trial(mu, move, length, ratios[own]) for part, own in self._parts])
+        mu, length = self._of_pairs(point.primal), step.dual_length
+        return self._total([part.trial(mu, length, ratios[own]) for part, own in self._parts])
 
     def _overshot(
         self, at: Iterate, step: Step, reached: Iterate, rounded: np.ndarray | None

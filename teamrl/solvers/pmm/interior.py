@@ -91,7 +91,7 @@ class Interior:
 
     def _move(self, at: Iterate, step: Step) -> Iterate:
         """Take the step, or as much of it as stays in the utilities' domain and pays."""
-        cut = self._settings.backtrack
+        cut, step = self._settings.backtrack, self._bends.limited(step)
         for _ in range(self._settings.most_backtracks):
             reached = self._bends.after(at, step)
             if reached is not None and math.isfinite(reached.distance.error):

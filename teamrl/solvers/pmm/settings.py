@@ -206,6 +206,11 @@ class BendSettings:
     kinks_share: float = 0.5
     # The kinks' widths follow the gap, or this share of the error if that is more.
     error_kept: float = 0.02
+    # And they stop at this share of the tolerance: narrower kinks only magnify rounding.
+    least_gap: float = 0.2
+    # The widths by which a step may pass a kink. Among thousands, one that is passed by 30 can keep
+    # all later steps short.
+    most_crossed: float = 4
     # A step is cut if the utilities lose more than this share of its first-order gain. On a
     # quadratic, a whole Newton step loses half.
     most_loss: float = 0.8
@@ -220,6 +225,10 @@ class BendSettings:
     barrier_kept: float = 0.2
     backtrack: float = 2
     more_patience: int = 3
+    # In place of `BorderedSettings`' own. A team's margin must take up its curvature, and beside
+    # calls of the utilities a corrector is cheap.
+    margin_power: float = 1
+    correctors: int = 3
 
 
 @dataclass(frozen=True)
@@ -243,4 +252,7 @@ class Settings:
             backtrack=bends.backtrack,
             bold=replace(usual.bold, patience=bends.more_patience * usual.bold.patience),
         )
-        return replace(self, interior=interior, bordered=replace(self.bordered, held_back=0))
+        bordered = replace(
+            self.bordered, held_back=0, margin_power=bends.margin_power, correctors=bends.correctors
+        )
+        return replace(self, interior=interior, bordered=bordered)
