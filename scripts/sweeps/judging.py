@@ -60,11 +60,12 @@ def optimum(case: Case) -> float | None:
 
 
 def _levelled(case: Case, mu: np.ndarray, floors: dict[int, float]) -> tuple[float, float]:
-    """The least utility of the teams with no floor, and the most by which a floor is missed."""
+    """The least utility of the teams with no floor, and the worst miss of a floor, relative to it."""
     utilities, shared = case.outcomes(mu)
     weights = case.divisors
     reached = utilities / weights + shared
-    missed = max((floor / weights[i] - reached[i] for i, floor in floors.items()), default=0)
+    levels = {i: floor / weights[i] for i, floor in floors.items()}
+    missed = max(((x - reached[i]) / _scale(case, x) for i, x in levels.items()), default=0)
     return np.delete(reached, list(floors)).min(), missed
 
 
@@ -82,7 +83,7 @@ def _unearned(case: Case, result: teamrl.Result) -> str | None:
         return f"the policy misses a constraint by {violation:.2g}"
     for number, level in enumerate(result.levels if result.status == "optimal" else [], 1):
         (least, missed), scale = _levelled(case, mu, level.floors), _scale(case, level.value)
-        if least < level.value - ROUNDING * scale or missed > TOL * scale:
+        if least < level.value - ROUNDING * scale or missed > TOL:
             return f"level {number} is at {least:.12g}, not {level.value:.12g}, or misses a floor"
     return None
 

@@ -40,7 +40,9 @@ class Bends:
             return at
         settings, (gap, error, scale) = self._settings.bends, at.distance
         weights = hessian_weights(at.prices.weights, error / scale, self._settings.interior)
-        gap = max(gap, settings.error_kept * error, settings.least_gap * self._certificate.tol * scale)
+        gap = max(
+            gap, settings.error_kept * error, settings.least_gap * self._certificate.tol * scale
+        )
         for part, outcomes in self._parts:
             own = self._model.tensor(weights[outcomes])
             part.aim(own, settings.kinks_share * gap / kinks, gap / self._pairs)

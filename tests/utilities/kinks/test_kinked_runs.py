@@ -11,9 +11,11 @@ from torch.nn.functional import softplus
 
 import teamrl
 from scripts.bench import families
+from scripts.bench.instances import CAPPED, cap_value
 from scripts.sweeps.cases import case
 from scripts.sweeps.judging import Verdict, judge
 from teamrl.solvers.pmm import costs
+from teamrl.utilities import Capped
 from tests import models, oracle
 
 MDP = models.random(0)
@@ -82,6 +84,13 @@ def test_a_distance_from_a_target():
         lambda e: (e - (e - 0.2).abs()).sum(), lambda e: cp.sum(e - cp.abs(e - 0.2))
     )
     assert_optimal(families.bandits(3, 3), utility)
+
+
+def test_thousands_of_caps_take_few_steps():
+    """With no limit on how far a step passes a cap, it took hundreds."""
+    mdp = families.roads(3000, 10, seed=2)
+    result = teamrl.solve(mdp, Capped(cap_value(CAPPED, mdp)), max_iterations=50)
+    assert result.status == "optimal"
 
 
 def test_kinks_need_no_factor(monkeypatch):
