@@ -60,7 +60,7 @@ def optimum(case: Case) -> float | None:
 
 
 def _levelled(case: Case, mu: np.ndarray, floors: dict[int, float]) -> tuple[float, float]:
-    """The least utility of the teams with no floor, and the worst miss of a floor, relative to it."""
+    """The least utility of the teams with no floor, and the worst relative miss of a floor."""
     utilities, shared = case.outcomes(mu)
     weights = case.divisors
     reached = utilities / weights + shared

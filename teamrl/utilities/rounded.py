@@ -106,8 +106,8 @@ class RoundedFunctions(Functions):
         xs = [argument.x for argument in arguments]
         probes = [torch.zeros_like(x, requires_grad=True) for x in xs]
         with contextlib.suppress(RuntimeError):  # torch has no second derivative of some operations
-            total = sum((x * probe).sum() for x, probe in zip(xs, probes, strict=True))
-            (pulled,) = torch.autograd.grad(total, buffer, create_graph=True)
+            products = [(x * probe).sum() for x, probe in zip(xs, probes, strict=True)]
+            (pulled,) = torch.autograd.grad(products, buffer, create_graph=True)
             changes = torch.autograd.grad(pulled.view(-1)[self._slot] @ move, probes)
             for argument, change in zip(arguments, changes, strict=True):
                 argument.kink.change = change.nan_to_num(0)

@@ -90,7 +90,7 @@ def test_a_rounded_function_keeps_its_value_and_lies_below_its_raised_tangent(na
             rise = model.teams.sums(model.pairs.sum(slope * (other - mu)))
             assert (written.values(other) <= values + rounded.slack + rise + 1e-12).all()
         rounded.aim(torch.ones_like(values), 0.1, 0)
-        rounded.trial(following, following - mu, 1, torch.ones(2).numpy())
+        rounded.trial(following, 1, torch.ones(2).numpy())
     assert not problem.doubts
 
 
