@@ -32,6 +32,8 @@ class Rewriting(TorchFunctionMode):
         self._watched = _ALWAYS if sites.kind is Pass.WRITTEN else _WATCHED
         # Squares and their sums, with what was squared: the root of such a sum is a norm.
         self._squares: dict[int, tuple[Tensor, int, Tensor]] = {}
+        # Kinks whose corner is at 0, with their values as written: their squares have no corner.
+        self._hinges: dict[int, tuple[Tensor, int, Tensor]] = {}
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -49,6 +51,8 @@ class Rewriting(TorchFunctionMode):
         options = {_ALIASES.get(key, key): value for key, value in kwargs.items()}
         self._sites.operation = name
         if name not in RULES:
+            if (_power(name, args) or 0) >= 2 and spelled != name + "_":
+                args = [_noted(self._hinges, x, x) for x in args]
             return self._follow(name, function(*args, **kwargs), args, options)
         in_place = options.pop("inplace", False) or spelled == name + "_"
         given = (args[0].clone(), *args[1:]) if in_place and args else args
@@ -60,7 +64,12 @@ class Rewriting(TorchFunctionMode):
             result = RULES[name](self._sites, *given, **options)
         except Unruled:
             return self._unruled(name, function(*args, **kwargs))
-        return args[0].copy_(result) if in_place else result
+        if in_place:
+            return args[0].copy_(result)
+        limits = [*args[1:], *options.values()]
+        if name in _HINGES and not any(torch.is_tensor(x) or x for x in limits):
+            self._hinges[id(result)] = result, result._version, function(*args, **kwargs)
+        return result
 
     def _unruled(self, name: str, result: Any) -> Any:
         if name not in _SMOOTH:
@@ -75,8 +84,7 @@ class Rewriting(TorchFunctionMode):
         if name in _COMPARISONS:
             return self._sites.compare(result, *operands[:2])
         first, last = operands[0], operands[-1]
-        power = _POWERS.get(name, last if name == "pow" and type(last) in (int, float) else None)
-        if power == 2 or (name == "mul" and first is last):
+        if (power := _power(name, operands)) == 2:
             self._note_squares(result, first[..., None])
         elif power == 0.5 and (terms := self._squared(first)) is not None:
             self._sites.operation = "norm"
@@ -120,8 +128,22 @@ class Rewriting(TorchFunctionMode):
         self._squares[id(result)] = result, result._version, terms + 0
 
     def _squared(self, x: Any) -> Tensor | None:
-        _, version, terms = self._squares.get(id(x), (None, None, None))
-        return terms if terms is not None and x._version == version else None
+        return _noted(self._squares, x, None)
+
+
+def _noted(notes: dict[int, tuple[Tensor, int, Tensor]], x: Any, otherwise: Any) -> Any:
+    """What was noted of `x`, unless it has since been changed in place."""
+    _, version, note = notes.get(id(x), (None, None, None))
+    return note if note is not None and x._version == version else otherwise
+
+
+def _power(name: str, operands: Any) -> float | None:
+    """To which this operation raises its first operand, if it does."""
+    if name == "mul" and len(operands) == 2 and operands[0] is operands[1]:
+        return 2
+    if name == "pow" and operands and type(operands[-1]) in (int, float):
+        return operands[-1]
+    return _POWERS.get(name)
 
 
 def _varies(*operands: Any) -> bool:
@@ -359,6 +381,7 @@ RULES: dict[str, Rule] = {
 NORMS = {"dist", *(name for name in RULES if name.endswith("norm"))}
 _SMOOTH = {"logsumexp", "logaddexp", "softplus", "log_sigmoid"}
 _ALIASES = {"axis": "dim", "keepdims": "keepdim", "ord": "p", "x": "input", "A": "input"}
+_HINGES = {"abs", "absolute", "relu", "clamp", "clip", "clamp_min", "clamp_max"}
 _POWERS = {"square": 2, "sqrt": 0.5}
 _SUMS = {"sum", "mean", "dot", "matmul", "mv", "mm", "einsum", "linear", "inner", "tensordot"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "less", "less_equal", "greater", "greater_equal"}

@@ -93,6 +93,14 @@ def test_thousands_of_caps_take_few_steps():
     assert result.status == "optimal"
 
 
+@pytest.mark.parametrize("excess", [lambda x: x.relu() ** 2, lambda x: x.clamp(min=0).square()])
+def test_a_squared_hinge_is_smooth(excess):
+    mdp = families.roads(3000, 10, seed=2)
+    cap = cap_value(CAPPED, mdp)
+    utility = OfEarnings(lambda e: (e - excess(e - cap) / cap).sum(), None)
+    assert teamrl.solve(mdp, utility, max_iterations=60).status == "optimal"
+
+
 def test_kinks_need_no_factor(monkeypatch):
     monkeypatch.setattr(costs, "factored_step", lambda problem: np.inf)
     assert_optimal(MDP, OfEarnings(lambda e: e.clamp(max=0.3).sum(), lambda e: capped(e, 0.3)))
