@@ -79,6 +79,7 @@ class Driver:
         self._finished: list[StageResult] = []
         self._replayed: list[StageResult] = []  # the stages that a resumed run had finished
         self._resumed: snapshot.Snapshot | None = None  # until the stage that it stopped in starts
+        self._trusted = False
         self._interrupted, self._step_seconds = False, 0.0
         self._stepper: Stepper | None = None  # of the last stage
         store = self.controls.checkpoints
@@ -129,7 +130,13 @@ class Driver:
                 self.best, self._resumed = certificate.best, None
             self.warm, self.shares = False, None
         self._finished.append(result)
+        self._trusted |= self.problem.trusted and not self.problem.doubted
         return result
+
+    @property
+    def retracted(self) -> bool:
+        """Whether a finished stage's bound rested on kinks that have since come into doubt."""
+        return self._trusted and self.problem.doubted
 
     def further(self) -> Iterator[EvaluatedPolicy]:
         """The policies of more steps on the last stage. They are no part of the run's record."""

@@ -34,6 +34,8 @@ NAMED_TEAMS = 5  # in a notice
 def result_of(driver: Driver, end: RunResult, tol: float) -> Result:
     problem, model = driver.problem, driver.problem.model
     outcomes = driver.exact_outcomes(end.objective)
+    if driver.retracted:
+        end = _retracted(end)
     violation = problem.constraints.violation(outcomes)
     feasible = violation <= tol and end.status != Status.INFEASIBLE
     value = end.objective.value(outcomes) if feasible else -math.inf
@@ -41,8 +43,12 @@ def result_of(driver: Driver, end: RunResult, tol: float) -> Result:
     if underflows(end.objective, outcomes) or driver.best.error:
         gap = math.inf
     elif gap < -max(tol, ROUNDING) and violation == 0:
-        _require_concave(problem, end, value)
-        end, gap = _without_bound(end), math.inf
+        if problem.trusted and not problem.doubted:  # the last step's policy shows it
+            problem.refute_kinks()
+            end, gap = _retracted(end), math.inf
+        else:
+            _require_concave(problem, end, value)
+            end, gap = _without_bound(end), math.inf
     elif gap <= tol and blurred(problem, end, driver.best, tol):
         end, gap = _without_bound(end), math.inf
     status, message = _status(problem, end, closed=gap <= tol)
@@ -114,6 +120,15 @@ def _without_bound(end: RunResult) -> RunResult:
     if end.status not in (Status.OPTIMAL, Status.ITERATION_LIMIT):
         return replace(end, upper=math.inf)
     return replace(end, status=Status.ITERATION_LIMIT, message=message, upper=math.inf)
+
+
+def _retracted(end: RunResult) -> RunResult:
+    """Without the bounds that rested on rounded kinks."""
+    levels = [replace(level, upper_bound=math.inf, gap=math.inf) for level in end.levels]
+    end = replace(end, upper=math.inf, levels=levels)
+    if end.status != Status.OPTIMAL:
+        return end
+    return replace(end, status=Status.ITERATION_LIMIT, message="The bound was withdrawn.")
 
 
 def _status(problem: TeamProblem, end: RunResult, closed: bool) -> tuple[Status, str]:

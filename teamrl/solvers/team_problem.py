@@ -56,10 +56,10 @@ class TeamProblem:
         with model.ranks.agreed():
             self.utility = bind(model, utility)
         self.shared = None if shared is None else bind_shared(model, shared)
-        # Of a `rounded` problem: a square in each state that the steps add to the Hessian, and
-        # whether any rank has had `doubts`.
+        # Of a `rounded` problem: a square in each state that the steps add to the Hessian.
         self.damping: Tensor | None = None
-        self.doubted = False
+        # Whether a bound has rested on rounded kinks, and whether any rank has had `doubts`.
+        self.trusted = self.doubted = False
         self.linear = self.utility.linear and self.shared is None
         self.built_in = self.shared is None and not isinstance(self.utility, Functions)
         self.scale = (model.largest_reward or 1.0) * model.criterion.total_visits
@@ -162,6 +162,11 @@ class TeamProblem:
     def doubts(self) -> list[tuple[str, str]]:
         """This rank's functions with a kink that cannot be certified, each with its operation."""
         return [doubt for part, _ in self.rounded.own_functions for doubt in part.doubts]
+
+    def refute_kinks(self) -> None:
+        """A policy has beaten a bound that rested on them."""
+        for part, _ in self.rounded.own_functions:
+            part.refute()
 
     def _with_budgets(self, parts: list[Tensor], mu: Tensor) -> np.ndarray:
         budgets = [mu @ self._budget_gradients] if self._budget_gradients.numel() else []

@@ -15,7 +15,7 @@ from teamrl.core.curvature import Curvature, probe
 from teamrl.core.errors import InputError
 from teamrl.core.linalg.sparse import tensor
 from teamrl.core.tensor_mdp import TensorMDP
-from teamrl.utilities.kinks.rules import Rewriting
+from teamrl.utilities.kinks.rewriting import Rewriting
 from teamrl.utilities.kinks.sites import Sites
 
 TINY = 1e-300  # stands for 0 where a gradient is infinite there, or a value is 0 · log 0
@@ -129,19 +129,24 @@ class Functions:
         """Which functions, at the `other` point, lie above their tangents; and those tangents."""
         (point, values, slope), (far, reached, *_) = at, other
         terms = torch.stack([slope * (far - point), slope.abs() * (far + point)], 1)
-        model, sums = self.model, self._by_group(terms)
+        sums = self._by_group(terms)
         tangent = values + sums[:, 0]
         rounding = ROUNDING * (values.abs() + reached.abs() + sums[:, 1]) + NEARLY_0
         above = (reached - tangent > rounding) & values.isfinite()
         if above.any():
-            # Where a team is hardly visited, the rounding of a term such as 1 + x is all there is.
-            even = torch.full_like(point, model.criterion.total_visits / model.n_pairs)
-            with torch.no_grad():
-                usual = self._evaluate(self._buffer(even, TINY)).abs().nan_to_num(0, 0)
-            # A cap far below what is earned leaves the rounding of the earnings.
-            usual += self._by_group(model.rewards.abs() * (far + point))
-            above &= reached - tangent > OWN_ROUNDING * usual
+            above &= reached - tangent > self._own_rounding(far + point)
         return above, tangent
+
+    def _own_rounding(self, mu: Tensor) -> Tensor:
+        """Where a team is hardly visited, the rounding of a term such as 1 + x is all there is.
+
+        A cap far below what is earned likewise leaves the rounding of the earnings.
+        """
+        model = self.model
+        even = torch.full_like(mu, model.criterion.total_visits / model.n_pairs)
+        with torch.no_grad():
+            usual = self._evaluate(self._buffer(even, TINY)).abs().nan_to_num(0, 0)
+        return OWN_ROUNDING * (usual + self._by_group(model.rewards.abs() * mu))
 
     def _by_group(self, terms: Tensor) -> Tensor:
         model = self.model

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from teamrl.core.errors import InputError
-from teamrl.utilities.functions import Functions
+from teamrl.utilities.functions import TINY, Functions
 from teamrl.utilities.kinks.sites import Argument, Pass, Sites
 from teamrl.utilities.kinks.slopes import Kink
 
@@ -18,6 +18,7 @@ from teamrl.utilities.kinks.slopes import Kink
 SURVEYED = (1, 1, 1, 0.1, 0.01, 1e-3, 1e-4, 0)
 # Further calls after a step, each of which settles the slopes of kinks one level deeper in others.
 MOST_NESTED = 2
+SAME_VALUE = 1e-6  # the relative difference that shows a rule to have changed the function
 
 
 class RoundedFunctions(Functions):
@@ -30,7 +31,7 @@ class RoundedFunctions(Functions):
     def __init__(self, written: Functions) -> None:
         vars(self).update(vars(written))
         self._sites = {i: Sites(sites.states) for i, sites in written._sites.items()}
-        self._last, self._aiming = None, False
+        self._last, self._aiming, self._fresh = None, False, True
         self._graph: tuple[Tensor, list[Argument]] | None = None  # from μ to the kinks' arguments
         self._refuted: set[int] = set()
         self._last_slack = self.slack = self.model.rewards.new_zeros(self._count)
@@ -56,9 +57,13 @@ class RoundedFunctions(Functions):
                 assert site.kink is not None and site.adjoint is not None
                 yield i, site.kink, site.adjoint
 
+    def refute(self) -> None:
+        """Doubt every kink."""
+        self._refuted.update(self._sites)
+
     def restart(self) -> None:
         """Forget the slopes, for a new run of steps."""
-        self._aiming, self._graph = False, None
+        self._aiming, self._graph, self._fresh = False, None, True
         for sites in self._sites.values():
             sites.forget_slopes()
 
@@ -116,6 +121,10 @@ class RoundedFunctions(Functions):
         if self._aiming:
             return self._aimed_tangent(mu)
         values, slope = self._valid_tangent(mu)
+        if self._fresh and self.n_kinks:
+            self._fresh = False
+            self._examine(mu, values)
+            values, slope = self._valid_tangent(mu)
         for _ in range(MOST_NESTED):
             if not sum(sites.reweigh() for sites in self._sites.values()):
                 break
@@ -138,6 +147,21 @@ class RoundedFunctions(Functions):
             weighed = [s.weigh([next(each) for _ in s.bends]) for s in self._sites.values()]
             if all(weighed):
                 return values.detach(), self._slope(gradient)
+
+    def _examine(self, mu: Tensor, rewritten: Tensor) -> None:
+        """At a run's first point: what the bound assumes, as far as one point can show it."""
+        with torch.no_grad():
+            written = self._evaluate(self._buffer(mu, TINY))
+        changed = (rewritten - written).abs() > SAME_VALUE * written.abs() + self._own_rounding(mu)
+        self._refuted.update(changed.nonzero().flatten().tolist())
+        with self._in(Pass.SLOPES):
+            total = self._traced(mu)[0].sum()
+        bends = [bend for sites in self._sites.values() for _, bend in sites.bends]
+        each = iter(self._gradients(total, bends, again=True))
+        for sites in self._sites.values():
+            gradients = [next(each) for _ in sites.bends]
+            with contextlib.suppress(RuntimeError):  # where torch has no second derivative
+                sites.require_concave_around(gradients)
 
     def _aimed_tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         """To first order in the slopes' changes, which multiply where kinks are nested."""

@@ -78,7 +78,15 @@ class Bends:
         tangent = self._rounded.tangent(mu)
         if not self._parts:
             return tangent, tangent
+        certificate = self._certificate
+        if (
+            self._problem.trusted
+            and certificate.gap < -certificate.tol
+            and not certificate.violation
+        ):
+            self._problem.refute_kinks()
         if not self._doubted():
+            self._problem.trusted |= self._kinks() > 0
             return tangent, replace(tangent, outcomes=tangent.outcomes + self._slack())
         return tangent, self._problem.tangent(mu)
 
@@ -86,7 +94,7 @@ class Bends:
         """A slope has no place among the states, so several ranks start theirs afresh."""
         if not self._parts:
             return {}
-        state: State = {"pair.damping": self._rounded.damping, "doubted": self._rounded.doubted}
+        state: State = {"pair.damping": self._rounded.damping, "doubted": self._problem.doubted}
         if self._model.ranks.count == 1:
             state |= {name: kink.slope for name, kink in self._named_kinks().items()}
         return state
@@ -96,7 +104,7 @@ class Bends:
         if not self._parts:
             return at
         self._rounded.damping = state.get("pair.damping")
-        self._rounded.doubted |= state.get("doubted", False)
+        self._problem.doubted |= state.get("doubted", False)
         for name, kink in self._named_kinks().items():
             if self._model.ranks.count == 1 and name in state:
                 kink.resume(state[name])
@@ -162,9 +170,9 @@ class Bends:
 
     def _doubted(self) -> bool:
         """A bound that rests on a rounded kink falls with the first doubt about it."""
-        if not self._rounded.doubted and self._count(len(self._problem.doubts)):
-            self._rounded.doubted, self._certificate.upper = True, np.inf
-        return self._rounded.doubted
+        if not self._problem.doubted and self._count(len(self._problem.doubts)):
+            self._problem.doubted, self._certificate.upper = True, np.inf
+        return self._problem.doubted
 
     def _residual(self, at: Iterate) -> Tensor:
         return self._of_pairs(at.advantage) + self._of_pairs(at.point.dual)

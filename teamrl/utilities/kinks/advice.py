@@ -1,7 +1,7 @@
 """What to write in place of an operation whose kink cannot be certified."""
 
 from teamrl.utilities.kinks.rules import NORMS, RULES
-from teamrl.utilities.kinks.sites import COMPARISON, MOST_SORTED, SORTS
+from teamrl.utilities.kinks.sites import COMPARISON, DETACHED, INDICES, MOST_SORTED, SORTS
 
 
 def instead_of(operation: str) -> str:
@@ -10,6 +10,10 @@ def instead_of(operation: str) -> str:
             "Write torch.minimum(a, b) or x.clamp(max=c) in place of a mask, a where, an if, or "
             "Python's own min and max."
         )
+    if operation == INDICES:
+        return "Use the values that min, max, sort or topk return, and not their indices."
+    if operation == DETACHED:
+        return "Keep every step within autograd: no detach, item, no_grad or Function of your own."
     if operation in SORTS:
         return (
             "Weigh the smallest entries most, and keep the number of entries times that of "
@@ -20,6 +24,6 @@ def instead_of(operation: str) -> str:
     if operation in RULES:
         return (
             "Write the utility so that each kink can only lower it: add min and clamp(max=c), and "
-            "subtract abs, relu, max and norms."
+            "subtract abs, relu, max and norms. What encloses it must be concave in its value."
         )
     return "Write it with abs, relu, clamp, min, max, minimum, maximum, topk, sort or a norm."

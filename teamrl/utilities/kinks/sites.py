@@ -8,7 +8,7 @@ cancel a rounded one, and the function's rounded tangents prove nothing.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,10 +18,11 @@ from teamrl.utilities.kinks.slopes import Kink, Largest, Norm, Soft, finite
 # Of an argument's range. A guard such as clamp(min=1e-12) is crossed by less, and is no kink.
 CROSSED = 1e-8
 NO_WEIGHT = 1e-11  # of the largest adjoint; a smaller one is rounding, whatever its sign
+CONVEX = 1e-9  # the relative change of an adjoint over its kink's range that is more than rounding
 MOST_SORTED = 1_000_000  # slopes of one sort, which has one for each entry and each weight
 SAME = 1e-12  # the relative difference up to which a `where` is the lesser of its branches
 SORTS = ("sort", "msort", "topk", "kthvalue")
-COMPARISON = "a comparison"
+COMPARISON, DETACHED, INDICES = "a comparison", "a detached value", "the use of indices"
 
 
 class Pass(Enum):
@@ -45,6 +46,7 @@ class Site:
     before: Tensor | None = None  # the adjoint at the start of the step
     signs: set[int] = field(default_factory=lambda: {1, -1})  # of a where: max or min, if either
     replaced: bool = False  # of a comparison: by the minimum that its `where` stands for
+    mask: bool = False  # of a comparison: it also has a use that is no minimum or maximum
     unseen: bool = False  # its sides cannot be told, so it counts as crossed
     _range: tuple[Tensor, Tensor] | None = None
 
@@ -63,7 +65,7 @@ class Site:
 
     @property
     def in_doubt(self) -> bool:
-        return not self.rounded and not self.replaced and self.crossed
+        return not self.rounded and (self.mask or not self.replaced) and self.crossed
 
 
 class Argument(NamedTuple):
@@ -87,7 +89,7 @@ class Sites:
         self.local = False  # whether second derivatives are to treat the tapped sums as constants
         self.finite = False  # whether to clip infinite adjoints, which a reward of 0 makes NaN
         self.rewritable = True
-        self._known: dict[tuple[int, str, torch.Size], Site] = {}
+        self._known: dict[tuple[int, str, tuple[int, ...]], Site] = {}
         self.begin()
 
     def begin(self) -> None:
@@ -101,7 +103,7 @@ class Sites:
     @property
     def kinks(self) -> list[Site]:
         """Those that the last call rounded."""
-        return [site for site in self.met if site.rounded and site.kink is not None]
+        return [s for s in self.met if s.rounded and s.kink is not None and s.adjoint is not None]
 
     @property
     def doubts(self) -> list[Site]:
@@ -128,6 +130,21 @@ class Sites:
             for site, kink, before in self._aimed()
             if site.adjoint is not None
         )
+
+    def require_concave_around(self, gradients: list[Tensor | None]) -> None:
+        """Leave a kink as written if the utility is convex in its value, as under −√.
+
+        `gradients` are those of `bends`, still differentiable.
+        """
+        for (site, bend), gradient in zip(self.bends, gradients, strict=True):
+            if gradient is None or not gradient.requires_grad or site.kink is None:
+                continue
+            way = torch.linspace(1, 2, bend.numel(), dtype=bend.dtype, device=bend.device)
+            (second,) = torch.autograd.grad(
+                gradient.flatten() @ way, bend, retain_graph=True, materialize_grads=True
+            )
+            if second.flatten() @ way * site.kink.widest > CONVEX * gradient.abs().sum():
+                site.rounded = False
 
     def weigh(self, gradients: list[Tensor | None]) -> bool:
         """Take the gradients of `bends`. Returns False if that changed what is rounded."""
@@ -220,7 +237,7 @@ class Sites:
             sums = sums + torch.nn.functional.pad(bend, (0, 1))
         return _with_value(_differences(sums), ordered.detach())
 
-    def compare(self, result: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    def compare(self, result: Tensor, a: Tensor, b: Tensor | float) -> Tensor:
         site = self._site(result)
         site.rounded, site.name = False, COMPARISON
         site.note((a - b).expand_as(result))
@@ -237,6 +254,7 @@ class Sites:
         lead, rounding = chosen.detach() - other, SAME * other.abs()
         site.signs -= {sign for sign in (1, -1) if not (sign * lead >= -rounding).all()}
         comparison.replaced = len(site.signs) == 1 and comparison.crossed
+        comparison.mask |= not site.signs
         if not comparison.replaced:
             comparison.name = "where"
             site.kink = None
@@ -244,10 +262,14 @@ class Sites:
         a, b, _ = torch.broadcast_tensors(a, b, condition)
         return self.extreme(a, b, min(site.signs), site)
 
-    def leave(self, result: Tensor) -> None:
-        """Note an operation that has kinks and cannot be rounded."""
-        site = self._site(result)
-        site.rounded, site.unseen = False, True
+    def use_as_masks(self, operands: list[Any]) -> None:
+        for x in operands:
+            if id(x) in self._comparisons:
+                self._comparisons[id(x)][1].mask = True
+
+    def leave(self, operation: str) -> None:
+        """Note an operation that may have kinks, and cannot be rounded."""
+        self._known.setdefault((-1, operation, ()), Site(operation, rounded=False, unseen=True))
 
     def tap(self, sums: Tensor) -> Tensor:
         """Mark sums over several states. While `local` is set, no change passes through them."""

@@ -1,5 +1,6 @@
 """Each way to spell a kink keeps its value, and is certified."""
 
+import numpy as np
 import pytest
 import torch
 from torch.nn import functional
@@ -38,12 +39,14 @@ PENALTIES = {
     "min": lambda x, m: -x.min(),
     "amax": lambda x, m: m.amax((0, 1)),
     "amin": lambda x, m: -m.amin(axis=1),
+    "amin with NumPy's integer": lambda x, m: -m.amin(np.int64(1)),
     "sort": lambda x, m: x.sort(descending=True)[0] * torch.linspace(1, 0, len(x)),
     "msort": lambda x, m: -x.msort()[:2],
     "topk": lambda x, m: -x.topk(2, largest=False).values,
     "kthvalue": lambda x, m: -x.kthvalue(1).values,
     "norm": lambda x, m: (m - CAP).norm(dim=1),
     "norm by hand": lambda x, m: (x**2).sum().sqrt(),
+    "norm in place": lambda x, m: x.clone().square_().sum().sqrt(),
     "norm that is smoothed": lambda x, m: (1e-14 + x * x).sqrt(),
     "norm of two": lambda x, m: (x.square() + x.flip(0).square()) ** 0.5,
     "linalg_vector_norm": lambda x, m: torch.linalg.vector_norm(x, 1),
