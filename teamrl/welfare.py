@@ -182,6 +182,10 @@ class Gini(_Weighted):
     """
 
     def __post_init__(self) -> None:
+        if isinstance(self.weights, str | Mapping):
+            raise InputError(
+                "Gini's weights go by rank, not by team, so they must be a list of numbers."
+            )
         super().__post_init__()
         if self.weights is not None and (np.diff(self.weights) > 0).any():
             raise InputError(

@@ -24,6 +24,10 @@ ADVICE = {
     Status.TIME_LIMIT: "Stopped at the time limit; raise it, or loosen the tolerance.",
     Status.INTERRUPTED: "Interrupted. This is the best policy so far, and its bounds hold.",
 }
+UNKNOWN_BEND = (
+    " If the gap is large, a utility may bend sharply in a form that is not recognised: write it "
+    "with abs, clamp, min, max, a norm, softplus or logsumexp, outside torch.func."
+)
 ROUNDING = 1e-9  # a policy may pass its bound by this relative amount and refute nothing
 FUNCTION_ROUNDING = 1e-12  # the same, of the largest possible return; a sum has many terms
 NUDGE = 10  # tolerances: a relative move that a function with enough digits must follow
@@ -141,7 +145,8 @@ def _status(problem: TeamProblem, end: RunResult, closed: bool) -> tuple[Status,
         status, message = Status.OPTIMAL, ""
     message = message or ADVICE[status]
     if status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) and not problem.built_in:
-        message += _on_kinks(problem)
+        stalled = status == Status.ITERATION_LIMIT and end.message and not end.levels
+        message += _on_kinks(problem) or (UNKNOWN_BEND if stalled else "")
     return status, message
 
 
@@ -152,8 +157,8 @@ def _on_kinks(problem: TeamProblem) -> str:
         return ""
     function, operation = found[0]
     return (
-        f" {function} has a kink in {operation} that cannot be certified, so the policy is likely "
-        f"far better than the gap shows. {instead_of(operation)}"
+        f" {function} has a kink in {operation} that cannot be certified. The policy may be better "
+        f"than the gap shows, or well short of the best. {instead_of(operation)}"
     )
 
 

@@ -106,7 +106,8 @@ def _compare(
         raise InputError(
             f"{bound.labels[int(broken.int().argmax())]} is -inf or has a NaN gradient at the "
             "occupancy of the uniform policy. Unavailable and unreachable pairs have occupancy 0; "
-            "a parameter `team` gives the mask of available ones."
+            "a parameter `team` gives the mask of available ones. If exp overflows, write softplus "
+            "or logsumexp."
         )
     for j, tangent in enumerate(tangents):
         for other in tangents[j + 2 :]:  # `tangent` has already compared neighbours

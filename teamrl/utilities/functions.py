@@ -281,7 +281,8 @@ class Functions:
         if not torch.is_tensor(value):
             raise InputError(
                 f"{label} returned the {type(value).__name__} {value!r:.60}, which is cut off from "
-                "autograd. Return a torch scalar, and avoid float(), .item() and NumPy."
+                "autograd. Return a torch scalar: avoid float(), .item() and NumPy, and write "
+                "x.clamp(max=c) for Python's min(x, c)."
             )
         if value.numel() != 1:
             raise InputError(

@@ -7,8 +7,8 @@ from teamrl.utilities.kinks.sites import COMPARISON, DETACHED, INDICES, MOST_SOR
 def instead_of(operation: str) -> str:
     if operation in (COMPARISON, "where"):
         return (
-            "Write torch.minimum(a, b) or x.clamp(max=c) in place of a mask, a where, an if, or "
-            "Python's own min and max."
+            "Write torch.minimum(a, b), x.clamp(max=c) or x.min() in place of a mask, a where, an "
+            "if, or Python's own min and max."
         )
     if operation == INDICES:
         return "Use the values that min, max, sort or topk return, and not their indices."
@@ -23,7 +23,7 @@ def instead_of(operation: str) -> str:
         return "Subtract a norm of order 1, 2 or inf, as torch.linalg.vector_norm(x, 2) gives."
     if operation in RULES:
         return (
-            "Write the utility so that each kink can only lower it: add min and clamp(max=c), and "
-            "subtract abs, relu, max and norms. What encloses it must be concave in its value."
+            "Write the utility so that each kink can only lower it: add min and clamp(max=c) with "
+            "no lower limit, and subtract abs, relu, max and norms, inside concave functions only."
         )
     return "Write it with abs, relu, clamp, min, max, minimum, maximum, topk, sort or a norm."

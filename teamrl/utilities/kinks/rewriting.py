@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from teamrl.utilities.kinks.rules import RULES, Rule, Unruled, axes_of, deviations, rows_of, varies
+from teamrl.utilities.kinks import notes
+from teamrl.utilities.kinks.rules import RULES, Rule, Unruled, deviations, varies
 from teamrl.utilities.kinks.sites import DETACHED, INDICES, Pass, Sites
 from teamrl.utilities.kinks.slopes import FAR
 from teamrl.utilities.kinks.smooth import HARMLESS, SMOOTH, SUMS
@@ -30,10 +31,9 @@ class Rewriting(TorchFunctionMode):
     def __init__(self, sites: Sites) -> None:
         super().__init__()
         self._sites = sites
-        # Squares and their sums, with what was squared: the root of such a sum is a norm.
-        self._squares = _Notes()
+        self._squares, self._exponentials = notes.squares(), notes.exponentials()
         # Kinks whose corner is at 0, with their values as written: their squares have no corner.
-        self._hinges = _Notes()
+        self._hinges = notes.Notes()
         self._indices: dict[int, Tensor] = {}  # that came with a maximum or a sort
 
     def __torch_function__(
@@ -100,64 +100,42 @@ class Rewriting(TorchFunctionMode):
         power = _power(name, operands)
         if power is not None and power >= 2 and not in_place:
             args = [x if (hinge := self._hinges.get(x)) is None else hinge for x in args]
-        base = operands[0][..., None].clone() if power == 2 else None  # it may change in place
+        # In place, the operand is about to change.
+        first = operands[0].clone() if in_place and varies(operands[0]) else operands[0]
         result = function(*args, **kwargs)
         kept = name in CASTS and varies(result) and result.dtype == torch.float64
         if name not in SMOOTH and not kept:
             self._sites.leave(DETACHED if name in ("detach", "data", "item", "float") else name)
-        elif base is not None:
-            self._squares.set(result, base)
-        elif power == 0.5 and (terms := self._squares.get(operands[0])) is not None:
-            self._sites.operation = "norm"
-            return self._sites.norm(terms)
-        elif name in SUMS:
-            result = self._sites.tap(result)
-            if name in ("sum", "mean") and (terms := self._squares.get(operands[0])) is not None:
-                self._note_sum(name, result, terms, *args[1:], **options)
-        elif name in ("add", "radd") and len(operands) == 2:
-            self._note_added(result, *operands)
+        elif power == 2:
+            self._squares.set(result, first[..., None].clone())
+        elif name in ("dot", "matmul", "inner") and first is operands[-1] and first.ndim == 1:
+            self._squares.set(result := self._sites.tap(result), first.clone())
         elif name == "var":
             terms = deviations(self._sites, *args, **options)
-            result = self._sites.tap(terms.square().sum(-1))
-            self._squares.set(result, terms)
+            self._squares.set(result := self._sites.tap(terms.square().sum(-1)), terms)
+        elif name == "exp":
+            self._exponentials.set(result, first[..., None].clone())
+        elif name == "cosh":
+            self._exponentials.set(result, torch.stack([first, -first], -1) - math.log(2))
+        elif (kink := self._by_hand("sqrt" if power == 0.5 else name, first)) is not None:
+            return kink
+        else:
+            result = self._sites.tap(result) if name in SUMS else result
+            dim = args[1] if len(args) > 1 else options.get("dim")
+            for sums in (self._squares, self._exponentials):
+                sums.follow(name, result, operands, dim)
         return result
 
-    def _note_sum(
-        self, name: str, result: Tensor, terms: Tensor, dim: Any = None, *_: Any, **__: Any
-    ) -> None:
-        if terms.numel():
-            rows = rows_of(terms, [*axes_of(terms[..., 0], dim), terms.ndim - 1])
-            count = rows.shape[-1] // terms.shape[-1] if name == "mean" else 1
-            self._squares.set(result, (rows / math.sqrt(count)).reshape(*result.shape, -1))
-
-    def _note_added(self, result: Tensor, *parts: Any) -> None:
-        """A constant that is not negative is a square too, as in the smoothed √(x² + ε)."""
-        terms = [self._squares.get(part) for part in parts]
-        if all(each is None for each in terms):
-            return
-        columns = []
-        for part, each in zip(parts, terms, strict=True):
-            if each is None:
-                constant = torch.as_tensor(part, dtype=result.dtype, device=result.device)
-                if constant.requires_grad or not (constant >= 0).all():
-                    return
-                each = constant.sqrt()[..., None]
-            columns.append(each.expand(*result.shape, -1))
-        self._squares.set(result, torch.cat(columns, -1))
-
-
-class _Notes:
-    """A tensor for each of some others, for as long as those are not changed in place."""
-
-    def __init__(self) -> None:
-        self._notes: dict[int, tuple[Tensor, int, Tensor]] = {}
-
-    def set(self, x: Tensor, note: Tensor) -> None:
-        self._notes[id(x)] = x, x._version, note  # x is held, so that its id stays its own
-
-    def get(self, x: Any) -> Tensor | None:
-        _, version, note = self._notes.get(id(x), (None, None, None))
-        return note if note is not None and x._version == version else None
+    def _by_hand(self, name: str, x: Any) -> Tensor | None:
+        """The norm or the logsumexp that this operation on `x` completes, if any."""
+        if name == "sqrt" and (terms := self._squares.get(x)) is not None:
+            self._sites.operation = "norm"
+            return self._sites.norm(terms)
+        if name in ("log", "log1p") and (terms := self._exponentials.get(x)) is not None:
+            self._sites.operation = "logsumexp"
+            padded = torch.nn.functional.pad(terms, (0, int(name == "log1p")))
+            return self._sites.softly_greatest(padded)
+        return None
 
 
 def _name(function: Any) -> str:

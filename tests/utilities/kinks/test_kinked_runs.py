@@ -71,9 +71,17 @@ def test_a_softplus_too_sharp_for_clarabel_is_next_to_the_cap(k):
     assert result.value <= hard
 
 
+def test_a_softplus_written_by_hand():
+    utility = OfEarnings(
+        lambda e: (10 - torch.log1p(torch.exp(5 * (10 - e))) / 5).sum(),
+        lambda e: cp.sum(10 - cp.logistic(5 * (10 - e)) / 5),
+    )
+    assert_optimal(STOCK, utility, accuracy=1e-7)
+
+
 def test_a_bend_that_no_rule_knows_converges_by_shorter_steps():
     utility = OfEarnings(
-        lambda e: (CAP - torch.log1p(torch.exp(1000 * (CAP - e))) / 1000).sum(),
+        lambda e: (CAP + torch.sigmoid(1000 * (e - CAP)).log() / 1000).sum(),
         lambda e: cp.sum(CAP - cp.logistic(1000 * (CAP - e)) / 1000),
     )
     assert_optimal(MDP, utility, accuracy=1e-7)
