@@ -206,8 +206,8 @@ class BendSettings:
     kinks_share: float = 0.5
     # The kinks' widths follow the gap, or this share of the error if that is more.
     error_kept: float = 0.02
-    # And they stop at this share of the tolerance: narrower kinks only magnify rounding.
-    least_gap: float = 0.2
+    # And they stop at this share of the tolerance, which is as far as cleaning needs them to go.
+    least_gap: float = 1e-3
     # The widths by which a step may pass a kink. Among thousands, one that is passed by 30 can keep
     # all later steps short.
     most_crossed: float = 4

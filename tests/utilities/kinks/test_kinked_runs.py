@@ -109,6 +109,12 @@ def test_a_squared_hinge_is_smooth(excess):
     assert teamrl.solve(mdp, utility, max_iterations=60).status == "optimal"
 
 
+def test_a_capped_policy_has_no_dust():
+    mdp = families.roads(1500, 5, seed=1)
+    policy = teamrl.solve(mdp, Capped(cap_value(CAPPED, mdp))).policy
+    assert ((policy > 0) & (policy < 1e-4)).sum() < 15
+
+
 def test_kinks_need_no_factor(monkeypatch):
     monkeypatch.setattr(costs, "factored_step", lambda problem: np.inf)
     assert_optimal(MDP, OfEarnings(lambda e: e.clamp(max=0.3).sum(), lambda e: capped(e, 0.3)))
