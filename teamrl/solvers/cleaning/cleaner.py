@@ -24,8 +24,8 @@ from teamrl.solvers.team_problem import HUGE
 # An unused pair has about `tol` of a mean state's visits, and more where it nearly ties. A used one
 # has about all. Cutting a used one costs more than a repair can restore, so the cut lies low.
 CUT_POWER = 2 / 3  # of `tol`
-# Each retry follows one more step if the solver has one, and cuts lower. A cut that fell faster than
-# the dust would leave it in.
+# Each retry follows one more step if the solver has one, and cuts lower. A cut that fell faster
+# than the dust would leave it in.
 RETRIES, FINER = 8, 0.35
 FALLING = 0.5  # a pair that keeps less of its occupancy over one step is on its way to 0
 ROUGH = 1e-3  # of `tol`, over the horizon: the residual of a cut policy that is yet to be repaired
