@@ -8,14 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from . import tables
-from .instances import BINDING
+from .instances import BINDING, CAPS
 from .tables import Duel
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#555555"
 
 
 def _label(duel: Duel) -> str:
-    beta = {"0": "", BINDING: ", binding β"}.get(duel.beta, f", β = {duel.beta}")
+    words = {"0": "", BINDING: ", binding β"} | {cap: f", {cap}" for cap in CAPS}
+    beta = words.get(duel.beta, f", β = {duel.beta}")
     return tables.title(duel.instance, duel.own) + beta
 
 

@@ -23,7 +23,7 @@ from .workers import isolated, peak_mb
 
 MILLION = Instance("million-on-ranks", "block", 1_000_000)
 SOLVE, COMMAND = "solve", "command"
-_IMPORTS = ("cli.training", "distributed.folder", "runs.report", "solvers.pmm")
+_IMPORTS = ("cli.training", "runs.distributed.folder", "runs.reports.report", "solvers.pmm")
 
 
 def _rank(words: list[str], environment: dict[str, str]) -> Iterator[tuple[str, float, float]]:

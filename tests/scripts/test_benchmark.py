@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import os
 import sys
@@ -350,6 +351,10 @@ def test_a_folder_without_cities_is_refused(tmp_path):
     done = CliRunner().invoke(main.main, ["--cities", str(tmp_path), "--out", str(tmp_path)])
     assert done.exit_code == 2
     assert "has no pair of files" in done.output
+
+
+def test_the_ranks_section_imports_modules_that_exist():
+    assert all(importlib.util.find_spec(f"teamrl.{name}") for name in ranks._IMPORTS)
 
 
 def test_the_ranks_section_gives_time_and_memory_apart():

@@ -24,9 +24,10 @@ from teamrl.solvers.team_problem import HUGE
 # An unused pair has about `tol` of a mean state's visits, and more where it nearly ties. A used one
 # has about all. Cutting a used one costs more than a repair can restore, so the cut lies low.
 CUT_POWER = 2 / 3  # of `tol`
-# Each retry follows one more step if the solver has one, and cuts lower. A cut that fell faster
-# than the dust would leave it in.
-RETRIES, FINER = 8, 0.35
+# Each retry follows one more step if the solver has one, and cuts lower. Beside kinks the dust
+# falls slowly, and a cut that fell faster would leave it in.
+RETRIES, FINER, KINKED_FINER = 8, 0.1, 0.35
+REPAIRABLE = 100  # tolerances: a curved utility that loses more to a cut is beyond a linear repair
 FALLING = 0.5  # a pair that keeps less of its occupancy over one step is on its way to 0
 ROUGH = 1e-3  # of `tol`, over the horizon: the residual of a cut policy that is yet to be repaired
 ROUGH_VALUES = 1e-4  # the residual of values that only choose an action for unvisited states
@@ -76,8 +77,9 @@ class _Cleaner:
         first = least = self._tol**CUT_POWER * self._mean_visits
         yield source, least
         further = self._driver.further()
+        finer = KINKED_FINER if self._problem.trusted else FINER
         for _ in range(RETRIES):
-            before, source, least = source, next(further, source), FINER * least
+            before, source, least = source, next(further, source), finer * least
             falling = source.occupancy(model) < FALLING * before.occupancy(model)
             yield source, torch.full_like(source.policy, least).masked_fill_(falling, first)
 
@@ -121,6 +123,8 @@ class _Cleaner:
             return self._settled(cut, policy, chain)
         uses = allowed * (1 - policy)
         if not np.isfinite(cut.outcomes).all() or not model.largest(uses):
+            return None
+        if not problem.linear and standard.bracket(cut.outcomes)[2] > REPAIRABLE * self._tol:
             return None
         found = Repair(problem, standard, cut, chain).by(uses, units)
         if found is None or not standard.certifies(found):

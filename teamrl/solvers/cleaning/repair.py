@@ -24,6 +24,9 @@ PAIRS_A_ROW, EXTRA_PAIRS = 2, 60  # offered at first: the real mixing, and the n
 WIDENINGS = (1, 8, 64)  # of that offer. Where actions tie, the most used pairs may change nothing.
 MOST_ENTRIES = 2e6  # of a widened program
 ROUNDS = 12  # each solves the program again with what the last one got wrong; one is usual
+# A curved utility's cut gains more from one more step of the solver than from a long repair.
+CURVED_ROUNDS = 4
+MOST_WORK = 4e7  # rows² · columns, up to which a widened program may grow by limits on visits
 MISSES = 3  # rounds that may end short of the standard, as a curved utility's do
 ROUGH = 1e-8  # the residual of the advantages. They multiply x, which is a small share of all.
 ROUNDING = 1e-9  # of what a state gives its pairs: visits left over that count as none
@@ -51,24 +54,25 @@ class Repair:
         """
         rows = len(self._standard.aims.rows)
         count = PAIRS_A_ROW * rows + EXTRA_PAIRS
-        for factor in WIDENINGS:
+        for factor in WIDENINGS if self._problem.linear else WIDENINGS[:1]:
             if factor > 1 and factor * count * rows > MOST_ENTRIES:
                 break
             offer = Offer(self._chain, uses / units, units, factor * count)
             with contextlib.suppress(_TooFew):
-                return self._among(offer, count)
+                room = (MOST_WORK / (factor * count)) ** 0.5 - rows if factor > 1 else count
+                return self._among(offer, min(count, room))
             if len(offer.uses) < factor * count:
                 break
         return None
 
-    def _among(self, offer: Offer, most_limits: int) -> EvaluatedPolicy | None:
+    def _among(self, offer: Offer, most_limits: float) -> EvaluatedPolicy | None:
         model, standard, outcomes = self._model, self._standard, self._cut.outcomes
         aims, effects = standard.aims, offer.advantages(self._tangent, self._rewards, ROUGH)
         if not np.isfinite(effects).all():
             return None
         # A row that keeps a state from giving more than its visits is added only once it does.
         matrix, limits, misses = aims.rows @ effects, np.zeros(0), 0
-        for _ in range(ROUNDS):
+        for _ in range(ROUNDS if self._problem.linear else CURVED_ROUNDS):
             model.clock.tick()
             least = np.append(aims.least - aims.rows @ outcomes, -limits)
             lift = np.pad(aims.lift, (0, len(limits)))
