@@ -5,6 +5,7 @@ import torch
 
 import teamrl
 from teamrl.constraints import Budget, Floor
+from teamrl.solvers.welfare_forms import form_of
 from teamrl.utilities import Entropy, Imitation, Linear, MeanVariance
 from teamrl.welfare import AlphaFair, Gini, Leximin, MaxMin, Nash, Utilitarian, Welfare
 from tests import models, oracle
@@ -209,3 +210,9 @@ class Spiteful(Welfare):
 def test_a_welfare_that_would_break_the_proof_is_refused(make, cause):
     with pytest.raises(teamrl.InputError, match=cause):
         teamrl.solve(models.random(0), welfare=make())
+
+
+@pytest.mark.filterwarnings("error")
+def test_nash_of_utilities_whose_ratio_overflows():
+    value = form_of(Nash()).value(np.array([1e-300, 1e10]))
+    assert value == pytest.approx(1e-145, rel=1e-12, abs=0)

@@ -139,8 +139,8 @@ class RoundedFunctions(Functions):
         while True:  # each round leaves one more site as written, or rounds more of a sort
             with self._in(Pass.SLOPES):
                 values, buffer = self._traced(mu)
-            bends = [bend for sites in self._sites.values() for _, bend in sites.bends]
-            gradient, *adjoints = self._gradients(values.sum(), [buffer, *bends], again=False)
+            inputs = [buffer, *self._bends()]
+            gradient, *adjoints = self._gradients(values.sum(), inputs, again=False)
             if self._needs_finite_adjoints(gradient):
                 continue
             each = iter(adjoints)
@@ -156,8 +156,7 @@ class RoundedFunctions(Functions):
         self._refuted.update(changed.nonzero().flatten().tolist())
         with self._in(Pass.SLOPES):
             total = self._traced(mu)[0].sum()
-        bends = [bend for sites in self._sites.values() for _, bend in sites.bends]
-        each = iter(self._gradients(total, bends, again=True))
+        each = iter(self._gradients(total, self._bends(), again=True))
         for sites in self._sites.values():
             gradients = [next(each) for _ in sites.bends]
             with contextlib.suppress(RuntimeError):  # where torch has no second derivative
@@ -171,6 +170,9 @@ class RoundedFunctions(Functions):
         for kink, adjoint, x in self._arguments():
             total = total - (adjoint[..., None] * kink.pull * x).sum()
         return values.detach(), self._slope(self._gradients(total, [buffer], again=False)[0])
+
+    def _bends(self) -> list[Tensor]:
+        return [bend for sites in self._sites.values() for _, bend in sites.bends]
 
     def _arguments(self) -> list[Argument]:
         return [argument for sites in self._sites.values() for argument in sites.arguments]

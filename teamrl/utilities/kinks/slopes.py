@@ -66,10 +66,8 @@ class Kink:
         """Divided by this, `change` takes no x more than so many widths past its kink."""
         if self.change is None or self.change.shape[-1] > 1:
             return 0.0
-        x = self._x
-        room = (-x * self.change.sign()).clamp_min(0) + widths * self._width
-        ratios = torch.where(x * self.change < 0, self.change.abs() / room, 0)
-        return float(ratios.max())
+        room = self._x.abs() + widths * self._width
+        return float(torch.where(self._x * self.change < 0, self.change.abs() / room, 0).max())
 
     def move(self, x: Tensor, length: float, ratio: float) -> Tensor:
         """Take a step of this length to `x`, in which the utility's weight is divided by `ratio`.
