@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from teamrl.solvers.policies import evaluate, recover_policy
     from teamrl.solvers.result import Result
     from teamrl.solvers.solve import solve
+    from teamrl.studies.pareto.front import pareto_front
 
 __version__ = "0.1.0"
 
@@ -28,6 +29,7 @@ __all__ = [
     "envs",
     "evaluate",
     "load_run",
+    "pareto_front",
     "recover_policy",
     "saddle",
     "solve",
@@ -42,6 +44,7 @@ _HOMES = {
     "TeamMDP": "core.model",
     "evaluate": "solvers.policies",
     "load_run": "runs",
+    "pareto_front": "studies.pareto.front",
     "recover_policy": "solvers.policies",
     "solve": "solvers.solve",
 }

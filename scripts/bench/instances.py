@@ -72,6 +72,7 @@ class Instance:
     files: tuple[Path, Path] | None = None
     against_clarabel: tuple[str, ...] = ()
     horizon: int | None = None
+    shared: bool = False  # whether the teams share the states
 
     def shrunk(self) -> "Instance":
         """A small stand-in, for a quick run. A city has none."""
@@ -84,6 +85,8 @@ class Instance:
         from teamrl import TeamMDP, envs
 
         states, discount = self.states, self.discount
+        if self.shared:
+            return _shared(replace(self, shared=False, teams=4).build(seed), self.teams, seed)
         if self.kind == "block":
             return envs.sbm(states=states, teams=self.teams, discount=discount, seed=seed)
         if self.kind == "grid":
@@ -122,7 +125,9 @@ class Instance:
         names["city"] = f"{self.name.rsplit('-', 2)[0]}, {states:,} nodes"
         names |= {kind: name.format(states) for kind, (name, _) in (FAMILIES | JOURNEYS).items()}
         parts = [names[self.kind]]
-        if self.kind in ("city", "delaunay", "lattice", *JOURNEYS):
+        if self.shared:
+            parts.append(f"shared by {teams} teams")
+        elif self.kind in ("city", "delaunay", "lattice", *JOURNEYS):
             parts.append(f"{teams} districts")
         elif teams != 4:
             parts.append("one team" if teams == 1 else f"{teams} teams")
@@ -133,6 +138,15 @@ class Instance:
 
 TINY = Instance("warm-up", "block", 60)
 TINY_ROADS = Instance("warm-up on roads", "delaunay", 400)
+
+
+def _shared(mdp: Any, teams: int, seed: int) -> Any:
+    """Each team has a random reward for every pair, so no team's row of the program is sparse."""
+    from teamrl import TeamMDP
+
+    rewards = np.random.default_rng([seed, 1]).random((teams, *mdp.rewards.shape))
+    each = dict(enumerate(rewards))
+    return TeamMDP(mdp.transitions, each, discount=mdp.discount, initial=mdp.initial)
 
 
 def _moves(targets: np.ndarray, states: int) -> sp.csr_array:

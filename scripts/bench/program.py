@@ -29,6 +29,7 @@ class Program:
     cap: float | None = None  # on what counts of each state's earnings, which are ≥ 0
     horizon: int | None = None
     average: bool = False
+    shared: np.ndarray | None = None  # (teams, pairs): linear utilities that share the states
 
     @classmethod
     def of(cls, mdp: Any, beta: float, cap: float | None = None) -> "Program":
@@ -39,6 +40,8 @@ class Program:
         rows, rewards = sp.csr_array(mdp.transitions[pairs][:, live]), mdp.rewards.flat[pairs]
         parts = (rows, rewards, state, state, action, mdp.teams[live], mdp.initial[live])
         program = cls(*parts, mdp.discount, beta, cap, mdp.horizon, mdp.average)
+        if mdp.team_rewards is not None:
+            return replace(program, shared=mdp.team_rewards.reshape(mdp.n_teams, -1)[:, pairs])
         if mdp.horizon is None:
             return program
         steps = np.ones(len(pairs)) if mdp.durations is None else mdp.durations.flat[pairs]
@@ -94,6 +97,8 @@ class Program:
 
     def totals(self) -> sp.csr_array:
         """The (teams, pairs) matrix that gives each team's earnings."""
+        if self.shared is not None:
+            return sp.csr_array(self.shared)
         paid = np.flatnonzero((self.rewards != 0) & (self.teams[self.state] >= 0))
         shape = (self.teams.max() + 1, len(self.state))
         return sp.csr_array((self.rewards[paid], (self.teams[self.state[paid]], paid)), shape)
@@ -104,6 +109,8 @@ class Program:
 
     def value(self, weights: np.ndarray) -> float:
         """What the policy in proportion to these pair weights gives the worst-off team."""
+        if self.shared is not None:
+            return float((self.shared @ self._occupancy(weights)).min())
         earned = self.earnings() @ self._occupancy(weights)
         earned = earned if self.cap is None else earned.clip(max=self.cap)
         least = np.min([earned[s].sum() - self.beta * earned[s].var() for s in self.members()])

@@ -54,6 +54,11 @@ JOURNEYS = (
     _undiscounted("evacuation", "evacuation", 10_000, against_clarabel=LINEAR),
     _undiscounted("long-run", "long run", 10_000, against_clarabel=LINEAR),
 )
+_sharing = partial(Instance, teams=10, shared=True)
+SHARING = (
+    _sharing("shared-block", "block", 2400),
+    _sharing("shared-roads", "delaunay", 10_000, discount=0.99, against_clarabel=LINEAR),
+)
 # A city gets the first rows for which it has the nodes. Each row has the districts, the discount,
 # the β values, and those of them at which Clarabel is run to its end.
 CITY_ROWS: dict[int, list[tuple[int, float, tuple[str, ...], tuple[str, ...]]]] = {
@@ -118,6 +123,7 @@ CITIES = _section("cities", ())
 FAMILIES = _section("families", TEXTBOOK)
 SHAPES = _section("shapes", OTHER_SHAPES)
 CRITERIA = _section("criteria", JOURNEYS)
+SHARED = _section("shared", SHARING)
 TARGETS = _section("targets", BLOCKS)
 HARD = _section("hard", HARD_CASES, 15.0)
 HEADINGS = {
@@ -125,6 +131,7 @@ HEADINGS = {
     FAMILIES: "Generated roads and textbook models",
     SHAPES: "Hubs, many actions and layers",
     CRITERIA: "Shifts, episodes and the long run",
+    SHARED: "Teams that share the states",
     TARGETS: "Block models, a grid and a real network",
     HARD: "Hard curved cases",
 }

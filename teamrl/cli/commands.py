@@ -33,7 +33,13 @@ _SETTINGS = {
     ),
     "sheet": ("TITLE", "The sheet of an .xlsx workbook."),
     "rewards": ("FILE", "The rewards of a table that has none, or the demand on a route."),
-    "teams": ("TEAMS", "A file of state and team, attr:NAME, districts:N, auto, or a number."),
+    "teams": (
+        "TEAMS",
+        "A file of state and team, attr:NAME, districts:N, auto, a number, or columns:A,B for a "
+        "reward each.",
+    ),
+    "groups": ("FILE", "In place of teams: a file of states and the groups that start there."),
+    "shares": ("GROUP=SIZE,...", "The groups' sizes, by which budgets count.  [default: equal]"),
     "nodes": ("FILE", "A table of nodes: id, coordinates and attributes such as demand."),
     "discount": ("D", "In [0, 1]; 1 is an episode's total.  [default: 0.9, or 1 with --horizon]"),
     "horizon": ("H", "Count the rewards of H steps, as in a shift."),
@@ -219,6 +225,31 @@ def frontier(
     with console.capturing():
         settings = layers.load(config, _typed(flags), sets)
         return sweeping.run(settings, sweeping.parse_betas(betas), console, overwrite)
+
+
+@commands.command(cls=_Sets)
+@_run_options("welfare", "solver", "tol", "max_iterations")
+@click.option("--tol", metavar="T", help="The relative error to prove.  [default: 1e-3]")
+@click.option("--max-points", metavar="N", type=click.IntRange(1), help="[default: 3000]")
+@click.option("--json", "as_json", is_flag=True, help="Print pareto.json and nothing else.")
+def pareto(
+    config: Path | None,
+    sets: tuple[str, ...],
+    overwrite: bool,
+    quiet: bool,
+    max_points: int | None,
+    as_json: bool,
+    **flags: Any,
+) -> int:
+    """Find every best trade-off between up to six teams."""
+    require_alone("pareto")
+    from teamrl.cli import trading
+    from teamrl.config import layers
+
+    console = Console(quiet)
+    with console.capturing():
+        settings = layers.load(config, _typed(flags), sets)
+        return trading.run(settings, max_points, console, overwrite, as_json)
 
 
 @commands.command()

@@ -34,8 +34,8 @@ def assess(
         with ranks.agreed():
             made = build.utility(choices, policy.mdp, code.Loader()) if choices else None
         exact = evaluate(mdp, policy.table, made)
-    earnings = (exact.occupancy.cpu().numpy() * mdp.rewards).sum(1)
-    rewards = np.sum(ranks.everyone([earnings[own].sum() for own in mdp.team_states()]), 0)
+    earnings = mdp.membership.earnings(exact.occupancy.cpu().numpy())
+    rewards = np.sum(ranks.everyone([own.sum() for own in earnings]), 0)
 
     def by_team(values: Any) -> dict[str, Any]:
         return dict(zip(map(str, mdp.team_names), values.tolist(), strict=True))

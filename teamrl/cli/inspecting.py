@@ -78,8 +78,13 @@ def _states(mdp: TeamMDP) -> str:
 def _teams(mdp: TeamMDP) -> str:
     if mdp.n_teams == 1:
         return "1, so there is nothing to be fair about; --teams names more"
-    sizes = np.bincount(mdp.teams[mdp.teams >= 0], minlength=mdp.n_teams)
+    sizes = mdp.membership.sizes()
     names = first_few([f"{name!r:.30}" for name in mdp.team_names[: _NAMED + 1]], _NAMED)
+    if mdp.membership.shared:
+        return f"{mdp.n_teams:,} ({names}), which share the states"
+    if mdp.shares is not None:
+        shares = first_few([f"{share:.1%}" for share in mdp.shares[: _NAMED + 1]], _NAMED)
+        return f"{mdp.n_teams:,} groups by their start ({names}), with the shares {shares}"
     span = f"{sizes.min():,}" + f" to {sizes.max():,}" * bool(np.ptp(sizes))
     return f"{mdp.n_teams:,} ({names}), of {span} state(s)"
 

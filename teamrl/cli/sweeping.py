@@ -38,12 +38,8 @@ def run(config: Config, betas: list[float] | None, console: Console, overwrite: 
                 f"frontier sweeps the beta of mean-variance, but the utility is {utility.name}."
             )
     path = folder.chosen_path(config, suffix="-frontier")
-    with files.claimed(path), code.blame(config.code()):
-        if not overwrite:
-            files.refuse_present(path, [TABLE, PLOT])
-        pair = FileSet(path, "frontier", [PLOT, TABLE])
-        pair.settle()
-        files.check_room(path, 2**20)
+    claim = files.claimed_set(path, "frontier", [PLOT, TABLE], overwrite)
+    with claim as pair, code.blame(config.code()):
         mdp = build.model_to_solve(config)
         objective = build.objective(config, mdp)
 

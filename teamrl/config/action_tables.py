@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from teamrl.core import groups
 from teamrl.core.errors import Notice
 from teamrl.core.model import TeamMDP
 from teamrl.envs.building import lists
@@ -29,6 +30,8 @@ def action_labels(mdp: TeamMDP, pairs: np.ndarray) -> tuple[Sequence[Any], np.nd
     starts, ends = mdp.transitions.indptr, mdp.transitions.indices
     first, last = ends[starts[pairs]], ends[starts[pairs + 1] - 1]
     heads = np.where(first != states, first, last)  # a link's label depends only on its head
+    if mdp.grouped:
+        heads = heads % (mdp.n_states // mdp.n_teams)
     _, examples, index = np.unique(heads, return_index=True, return_inverse=True)
     return [mdp.action_label(states[k], actions[k]) for k in examples.tolist()], index
 
@@ -57,7 +60,19 @@ def read(path: Path, role: str, mdp: TeamMDP, by_step: bool = False) -> np.ndarr
     columns = read_columns(table, [["state"], ["action"]])
     for message in file.notices:
         warnings.warn(message, Notice, stacklevel=2)
-    return spread(file, columns, role, mdp)
+    if role == "probability":
+        return spread(file, columns, role, mdp)
+    return groups.for_all(mdp, spread(file, columns, role, _named_in(columns, mdp)))
+
+
+def _named_in(columns: Columns, mdp: TeamMDP) -> TeamMDP:
+    """A file may name the states without their groups, and then holds for every group."""
+    if (
+        not mdp.grouped
+        or lists.indices(columns.names.get("state", [""]), mdp.state_names).max() >= 0
+    ):
+        return mdp
+    return groups.of_one_member(mdp)
 
 
 def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarray:
@@ -65,13 +80,15 @@ def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarra
 
     A state that is left out has a demand of 0.
     """
-    file, names = TextFile(path, usual=["demand", "node"]), mdp.state_names
-    table = lists.list_table(file, "demand", {name_key(name) for name in names})
+    file = TextFile(path, usual=["demand", "node"])
+    known = [*mdp.state_names, *(groups.of_one_member(mdp).state_names if mdp.grouped else ())]
+    table = lists.list_table(file, "demand", {name_key(name) for name in known})
     title = table.header[table.columns["demand"]] if table.header else ""
     if title and not delimited.match_roles([title], {"demand": lists.TITLES["demand"]}):
         file.notice(f"the column {title!r} is taken as the demand.", table.start - 1)
     columns = read_columns(table, [["state"]])
-    values, lines = columns.values["demand"], columns.lines
+    values, lines, named = columns.values["demand"], columns.lines, _named_in(columns, mdp)
+    names = named.state_names
     if (bad := np.flatnonzero(~(values > -np.inf))).size:
         raise file.error(
             f"the demand of state {columns.name('state', bad[0])!r} is missing, NaN or -inf. "
@@ -86,9 +103,9 @@ def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarra
             "a loss whatever it earns. Write 0 for no demand, or inf for no cap.",
             lines[negative[0]],
         )
-    demands, missing = np.zeros(mdp.n_states), ~mdp.terminal
+    demands, missing = np.zeros(named.n_states), ~named.terminal
     demands[states], missing[states] = values, False
-    if team is not None:
+    if team is not None and named is mdp and not mdp.membership.shared:
         missing &= mdp.teams == team
     for message in file.notices:
         warnings.warn(message, Notice, stacklevel=2)
@@ -96,7 +113,7 @@ def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarra
         others = f" and {count - 1:,} more" * (count > 1)
         message = f"{file.path} leaves out state {names[int(missing.argmax())]!r}{others}"
         warnings.warn(f"{message}, so a demand of 0 is used there.", Notice, stacklevel=2)
-    return demands
+    return groups.for_all(mdp, demands)
 
 
 def spread(file: TextFile, columns: Columns, role: str, mdp: TeamMDP) -> np.ndarray:

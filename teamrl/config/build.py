@@ -12,6 +12,7 @@ from teamrl import constraints, envs, utilities, welfare
 from teamrl.config import action_tables, code, schema
 from teamrl.config.schema import Config
 from teamrl.config.words import numeric
+from teamrl.core import groups
 from teamrl.core.errors import InputError, Notice, unknown
 from teamrl.core.model import TeamMDP
 from teamrl.envs import limits
@@ -51,6 +52,8 @@ def source(env: schema.Env) -> tuple[str, dict[str, Any]]:
     options = env.model_dump(exclude_none=True) | env.parameters
     if env.initial is not None:
         options["initial"] = numeric(env.initial)
+    if env.groups is not None and not isinstance(env.groups, str):
+        options["groups"] = numeric(env.groups)
     return options.pop("name"), options
 
 
@@ -156,7 +159,7 @@ def _demand(choice: schema.UtilityChoice, mdp: TeamMDP) -> Any:
     if isinstance(given, str):
         team = None if choice.team is None else team_index(mdp, choice.team)
         return action_tables.read_demands(Path(given), mdp, team)
-    if isinstance(given, list) and len(given) != mdp.n_states:
+    if isinstance(given, list) and len(groups.for_all(mdp, np.array(given))) != mdp.n_states:
         raise InputError(
             f"The demand lists {len(given):,} numbers for {mdp.n_states:,} states. Give one for "
             "each state of the whole model, or a file of state and demand."
@@ -198,7 +201,7 @@ def _table(given: Any, column: str, mdp: TeamMDP) -> np.ndarray:
     if isinstance(given, str):
         return action_tables.read(Path(given), column, mdp)
     try:
-        table = np.array(given, float)
+        table = groups.for_all(mdp, np.array(given, float))
     except (TypeError, ValueError, OverflowError):
         table = np.empty(0)
     if table.shape != mdp.rewards.shape or not np.isfinite(table).all():

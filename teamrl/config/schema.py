@@ -118,15 +118,16 @@ def _teams(value: Any) -> Any:
         return value
     if re.fullmatch(r"[-+]?[0-9]{1,18}", value):
         return int(value)
-    if is_rule(value) and (value.isascii() or value.startswith("attr:")):
+    if is_rule(value) and (value.isascii() or value.startswith(("attr:", "columns:"))):
         return str(value)
     if os.path.exists(path := located(value)):  # a file comes before a loose spelling
         return path
     plain = narrow(value).lower()
     if re.fullmatch(r"[-+]?[0-9]{1,40}", plain):
         return int(plain)
-    if plain.startswith("attr:"):  # the attribute's own name is kept as it is
-        return "attr:" + value[len("attr:") :]
+    for rule in ("attr:", "columns:"):
+        if plain.startswith(rule):  # what it names is kept as it is
+            return rule + value[len(rule) :]
     return plain if is_rule(plain) else path
 
 
@@ -149,6 +150,16 @@ def _columns(value: Any) -> Any:
         str(role): list(map(str, title)) if isinstance(title, list) else title and str(title)
         for role, title in value.items()
     }
+
+
+def _shares(value: Any) -> Any:
+    """Sizes by group, from a mapping or from `name=size,name=size`."""
+    if isinstance(value, str):
+        pairs = [part.rpartition("=") for part in value.split(",")]
+        value = {name.strip(): size for name, _, size in pairs}
+        if "" in value or len(value) < len(pairs):
+            raise ValueError("write GROUP=SIZE once for each group, as in mild=80,severe=20")
+    return numeric(typed(value))
 
 
 def _source(name: Any) -> Any:
@@ -222,6 +233,8 @@ def _durations(given: Any) -> Any:
 class Env(Choice):
     name: Annotated[str, BeforeValidator(_source)]
     teams: Annotated[Any, BeforeValidator(_teams)] = None
+    groups: Data = None
+    shares: Annotated[Any, BeforeValidator(_shares)] = None
     nodes: Annotated[str, BeforeValidator(located)] | None = None
     rewards: Annotated[str, BeforeValidator(located)] | None = None
     discount: Real | None = None

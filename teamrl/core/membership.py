@@ -1,11 +1,12 @@
 """Which teams earn in a state. All that maps between states and teams is here.
 
-There is just one a state, so the teams' gradients fit in one pair vector. Who *acts* in a
-state is another question, which `TeamMDP.teams` answers for turns, shards, files and colours.
+Either each state has one team, or the teams *share* the states and each has its own rewards. Who
+*acts* in a state is another question, which `TeamMDP.teams` answers for turns, shards and colours.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,32 +20,78 @@ TERMINAL = -1  # in place of a team: nobody earns in a terminal state
 
 @dataclass(frozen=True)
 class Membership:
-    """On the host. `teams` has each state's team, by index, or `TERMINAL`."""
+    """On the host. The fields are those of a `TeamMDP`."""
 
     teams: np.ndarray
     n_teams: int
+    rewards: np.ndarray
+    team_rewards: np.ndarray | None = None
+    shares: np.ndarray | None = None
 
-    def states(self) -> list[np.ndarray]:
-        """Each team's states, ascending."""
+    @property
+    def shared(self) -> bool:
+        return self.team_rewards is not None
+
+    @property
+    def magnified(self) -> np.ndarray:
+        """What turns each team's part of the occupancy into what its utility sees: a member's."""
+        return np.ones(self.n_teams) if self.shares is None else 1 / self.shares
+
+    @property
+    def largest_reward(self) -> float:
+        """In magnitude, of any one team."""
+        return float(np.abs(self.rewards if self.team_rewards is None else self.team_rewards).max())
+
+    def owned(self) -> list[np.ndarray]:
+        """The states that each team acts in, ascending. Shared ones go to the first."""
         order = np.argsort(self.teams, kind="stable")
         return np.split(order, np.searchsorted(self.teams[order], np.arange(self.n_teams)))[1:]
 
+    def states(self) -> list[np.ndarray]:
+        """The states that each team's utility sees, ascending."""
+        return [np.arange(len(self.teams))] * self.n_teams if self.shared else self.owned()
+
     def sizes(self) -> np.ndarray:
         """Each team's number of states."""
+        if self.shared:
+            return np.full(self.n_teams, len(self.teams))
         return np.bincount(self.teams - TERMINAL, minlength=self.n_teams + 1)[1:]
 
-    def among(self, states: np.ndarray) -> "Membership":
-        return Membership(self.teams[states], self.n_teams)
+    def rewards_of(self, team: int) -> np.ndarray:
+        """(S, A), of which the rows of the team's states are its own."""
+        return self.rewards if self.team_rewards is None else self.team_rewards[team]
 
-    def split(self, state: int, reward: float) -> np.ndarray:
-        """What each team gets of a reward in `state`."""
-        return np.where(np.arange(self.n_teams) == self.teams[state], reward, 0.0)
+    def earnings(self, occupancy: np.ndarray) -> list[np.ndarray]:
+        """What each team, or a member of each group, earns in each of its states."""
+        each = enumerate(zip(self.states(), self.magnified, strict=True))
+        return [k * (occupancy[own] * self.rewards_of(i)[own]).sum(1) for i, (own, k) in each]
+
+    def separated(self) -> np.ndarray:
+        """(n, S, A), whose products with an occupancy are the linear utilities. For few teams."""
+        if self.team_rewards is not None:
+            return self.team_rewards
+        own = self.teams == np.arange(self.n_teams)[:, None]
+        return (own * self.magnified[:, None])[..., None] * self.rewards
+
+    def paid(self, state: int, action: int) -> np.ndarray:
+        """What each team gets for one action."""
+        if self.team_rewards is not None:
+            return self.team_rewards[:, state, action].copy()
+        own = np.arange(self.n_teams) == self.teams[state]
+        return np.where(own, self.rewards[state, action], 0.0)
 
     def credit(
-        self, earned: np.ndarray, rows: np.ndarray, states: np.ndarray, rewards: np.ndarray
+        self, earned: np.ndarray, rows: np.ndarray, pairs: tuple[np.ndarray, ...], worth: Any
     ) -> None:
-        """Add rewards in `states`, none terminal, to distinct `rows` of an (any, n) table."""
-        earned[rows, self.teams[states]] += rewards
+        """Add `worth` times the rewards of (states, actions) to distinct `rows` of `earned`.
+
+        A group's are magnified, so that the mean over all episodes is that over its own.
+        """
+        if self.team_rewards is not None:
+            earned[rows] += (worth * self.team_rewards[:, pairs[0], pairs[1]]).T
+        else:
+            teams = self.teams[pairs[0]]
+            earned[rows, teams] += worth * self.rewards[pairs] * self.magnified[teams]
 
 
 class TensorMembership:
@@ -52,12 +99,15 @@ class TensorMembership:
 
     `earning` is 1 in the states that count for a team, and 0 in terminal ones. The other methods
     treat a terminal state as the first team's, which is harmless where it has no reward.
+    Teams that share the states own none: `owners` is then 0, and all count as the first team's.
     """
 
-    def __init__(self, membership: Membership, pairs: StateActions) -> None:
-        self._membership, self._pairs, self._device = membership, pairs, pairs.state.device
-        self._of_state = tensor(np.maximum(membership.teams, 0), self._device)
-        self.earning = tensor((membership.teams != TERMINAL).astype(np.float64), self._device)
+    def __init__(self, membership: Membership, states: np.ndarray, pairs: StateActions) -> None:
+        self._teams, self._count = membership.teams[states], membership.n_teams
+        self._pairs, self._device = pairs, pairs.state.device
+        self._of_state = tensor(np.maximum(self._teams, 0), self._device)
+        self.earning = tensor((self._teams != TERMINAL).astype(np.float64), self._device)
+        self.owners = 0 if membership.shared else membership.n_teams
 
     def sums(self, x: Tensor) -> Tensor:
         """A state vector summed over each team, (n,) or (n, k); 0 for other ranks' teams."""
@@ -102,7 +152,7 @@ class TensorMembership:
 
     @cached_property
     def _summer(self) -> Tensor:
-        teams, shape = self._membership.teams, (self._membership.n_teams, self._pairs.states)
+        teams, shape = self._teams, (self._count, self._pairs.states)
         states = np.flatnonzero(teams != TERMINAL)
         entries = (np.ones(len(states)), (teams[states], states))
         return to_torch(sp.csr_array(entries, shape), self._device)

@@ -1,20 +1,18 @@
 """The team MDP. Input is checked here, once; everything further in trusts it."""
 
 import copy
-import numbers
-import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from teamrl.core import arrays
+from teamrl.core import arrays, groups, names
 from teamrl.core.criterion import LONGEST, Criterion
 from teamrl.core.errors import InputError, warn
 from teamrl.core.linalg.sparse import to_torch
-from teamrl.core.membership import TERMINAL, Membership
+from teamrl.core.membership import Membership
 from teamrl.core.ranks import Ranks
 from teamrl.core.reachable import Reachable, restrict, search
 
@@ -23,16 +21,22 @@ TYPED_ROUNDING = 0.0101  # 0.33, 0.33, 0.33 and the like: renormalise, with a no
 WHOLE_ROUNDING = 1e-12  # a duration of 3 × 0.1 / 0.1 takes three steps
 EXACT_SUM = 1e-14  # a sum this close to 1 is left alone, so that a saved model loads bit for bit
 
+_TEAMS_TWICE = (
+    "teams splits the states among teams, but this model has a reward for each team, so its teams "
+    "share all the states. Leave out teams, or give a single reward."
+)
+
 
 class TeamMDP:
-    """An MDP with S states and A actions, whose states are split into teams.
+    """An MDP with S states and A actions, whose states are split into teams or shared by them.
 
     Arrays may be NumPy, SciPy sparse or torch values or nested lists; they are copied.
 
     Args:
         transitions: P, of shape (S, A, S), (A, S, S) or (S·A, S), or a list of A (S, S) matrices.
         rewards: (S, A), (S,), or the shape of P for a reward on each move. −inf forbids an action.
-        teams: a label for each state. By default all are in one team.
+            A dict of these, by team name, makes teams that share all the states.
+        teams: a label for each state. By default all are in one team. Not with a dict of rewards.
         discount: γ, in [0, 1]. At 1 a return is the total until the episode ends, over the policies
             that end it with probability 1.
         horizon: a return is the total over this many steps. The discount is then 1 unless given.
@@ -57,6 +61,9 @@ class TeamMDP:
 
     - `transitions`: (S·A, S) CSR with P(·|s,a) in row s·A + a, empty where a is unavailable.
     - `rewards`, `available`: (S, A). `initial` (ξ), `terminal`: (S,).
+    - `team_rewards`: (teams, S, A) if the teams share the states, and else None. `rewards` is then
+      their total, and `teams` is 0 in every state that is not terminal.
+    - `shares`: of a model from `by_start`, each group's share of the starts, and else None.
     - `discount`, `horizon`, `average`; `durations`: (S, A), or None.
     - `teams`: (S,), each state's index into `team_names`, or −1 for a terminal state.
     - `actions_are_links`: whether action k means "take the state's k-th link" (`action_label`).
@@ -71,6 +78,8 @@ class TeamMDP:
     horizon: int | None = None
     average = False
     durations: np.ndarray | None = None
+    team_rewards: np.ndarray | None = None
+    grouped = False  # whether each team is a group of `by_start`, with its own copy of the states
 
     def __init__(
         self,
@@ -90,6 +99,8 @@ class TeamMDP:
         action_names: Sequence[Hashable] | None = None,
     ) -> None:
         criterion = Criterion.checked(discount, horizon, average, durations is not None)
+        if isinstance(rewards, Mapping) and teams is not None:
+            raise InputError(_TEAMS_TWICE)
         self.notices: list[str] = []
         self.actions_are_links = False
         owned = isinstance(transitions, Owned)
@@ -105,31 +116,42 @@ class TeamMDP:
         matrix = arrays.pair_rows(given, layout, "transitions", copy=not owned)
         self.n_states: int = matrix.shape[1]
         self.n_actions: int = matrix.shape[0] // self.n_states
-        self.state_names = _names(state_names, "state_names", self.n_states)
-        self.action_names = _names(action_names, "action_names", self.n_actions)
+        self.state_names = names.checked(state_names, "state_names", self.n_states)
+        self.action_names = names.checked(action_names, "action_names", self.n_actions)
 
         self.terminal = self._terminal(terminal)
         allowed = self._mask(available) & ~self.terminal[:, None]
         matrix = self._probabilities(_keep_rows(matrix, allowed))
-        self.rewards = self._rewards(rewards, matrix, given.shape, layout)
-        self.available = (np.diff(matrix.indptr) > 0).reshape(allowed.shape)
-        self.available &= self.rewards != -np.inf
-        self.rewards[~self.available] = 0
+        each = names.by_name(rewards, "team") if isinstance(rewards, Mapping) else {None: rewards}
+        self._set_rewards(
+            {
+                team: self._rewards(own, team, matrix, given.shape, layout)
+                for team, own in each.items()
+            },
+            matrix,
+        )
         self.transitions = self._absorb(_keep_rows(matrix, self.available))
         self.initial = self._initial(initial)
-        self.teams, self.team_names = self._teams(teams)
-        self.n_teams = len(self.team_names)
+        self._set_teams(teams)
+        if self.team_rewards is not None:
+            self.team_names, self.n_teams = list(each), len(each)
         self._set_criterion(criterion, durations)
         for array in (self.rewards, self.available, self.initial, self.terminal, self.teams):
             array.flags.writeable = False
 
     def __repr__(self) -> str:
+        kind = "groups" if self.grouped else "teams" + " that share them" * self.membership.shared
         return (
-            f"TeamMDP({self.n_states} states, {self.n_actions} actions, {self.n_teams} teams, "
+            f"TeamMDP({self.n_states} states, {self.n_actions} actions, {self.n_teams} {kind}, "
             f"{self.transitions.nnz} transitions, {self.criterion})"
         )
 
-    # The next four are for teamrl's own use. A `distributed.Shard` has its own `ranks`,
+    @property
+    def shares(self) -> np.ndarray | None:
+        """Of a model from `by_start`: each group's share of the starts."""
+        return self.initial.reshape(self.n_teams, -1).sum(1) if self.grouped else None
+
+    # The next five are for teamrl's own use. A `distributed.Shard` has its own `ranks`,
     # `all_state_names` and `reachable`, so that other code need not ask which kind of model it has.
 
     @property
@@ -151,7 +173,16 @@ class TeamMDP:
     @property
     def membership(self) -> Membership:
         """Who earns them."""
-        return Membership(self.teams, self.n_teams)
+        return Membership(self.teams, self.n_teams, self.rewards, self.team_rewards, self.shares)
+
+    def require_divisible(
+        self, who: str = "Several ranks", advice: str = "Use one process."
+    ) -> None:
+        """Refuse a model that cannot be cut into each team's own rows."""
+        self.criterion.require_plain(who, advice)
+        if self.team_rewards is not None or self.grouped:
+            kind = "are groups by their start" if self.grouped else "share the states"
+            raise InputError(f"{who} cannot serve teams that {kind}. {advice}")
 
     def notice(self, message: str) -> None:
         """Warn now, and keep the message for the summary and the report of every run."""
@@ -181,8 +212,10 @@ class TeamMDP:
         """This model with other teams, start or criterion. The transitions are shared.
 
         A `discount`, a `horizon` or `average` states the criterion afresh, as in the constructor.
-        The durations stay, unless others are given.
+        The durations stay, unless others are given. Teams that share the states cannot be replaced.
         """
+        if teams is not None and self.team_rewards is not None:
+            raise InputError(_TEAMS_TWICE)
         other = copy.copy(self)
         other.notices = list(self.notices)
         afresh = discount is not None or horizon is not None or average not in (None, self.average)
@@ -198,9 +231,51 @@ class TeamMDP:
         if initial is not None:
             other.initial = other._initial(initial)
         if teams is not None:
-            other.teams, other.team_names = other._teams(teams)
-            other.n_teams = len(other.team_names)
+            other._set_teams(teams)
+        if (shares := other.shares) is not None and not shares.all():
+            raise InputError(f"Group {self.team_names[shares.argmin()]!r} would start nowhere.")
         other.initial.flags.writeable = other.teams.flags.writeable = False
+        return other
+
+    def by_start(self, starts: Mapping[Any, Any], shares: Any = None) -> "TeamMDP":
+        """A model whose teams are groups that start in different places, and earn every reward.
+
+        Each group gets its own copy of the states, named (group, state), so the policy may depend
+        on the group. A utility sees the occupancy of one member, and a linear one is a member's
+        expected return. A budget sees the whole population's, and so limits the mean spending.
+        Its cost may be given on this model's states or on the new one's.
+
+        Args:
+            starts: each group's start distribution by its name, as (S,) or as a dict by state.
+            shares: the groups' sizes in any unit, as a dict by name or a list in the order of
+                `starts`. By default they are equal.
+
+        Raises:
+            InputError: naming the group at fault, or if this model has a reward for each team.
+
+        Example:
+            >>> ward = TeamMDP([[0, 1], [0, 1]], [0, 1], discount=0.5, state_names=["ill", "well"])
+            >>> both = ward.by_start({"severe": {"ill": 1}, "mild": {"well": 1}})
+            >>> both.team_names, teamrl.solve(both).team_utilities.round().tolist()
+            (['mild', 'severe'], [2.0, 1.0])
+        """
+        if self.team_rewards is not None or self.grouped or self.ranks.count > 1:
+            raise InputError(
+                "Groups by start need a whole model with one reward, and no groups of its own."
+            )
+        ordered, initial = names.by_name(starts, "group"), []
+        for (name, start), share in zip(
+            ordered.items(), groups.shares(starts, shares), strict=True
+        ):
+            try:
+                initial.append(share * self._initial(groups.start(start, self.state_names)))
+            except InputError as error:
+                raise InputError(f"The start of group {name!r}: {error}") from None
+            if not initial[-1][~self.terminal].any():
+                raise InputError(f"Group {name!r} starts only in terminal states.")
+        other = groups.copies(self, np.concatenate(initial))
+        other.state_names = [(name, state) for name in ordered for state in self.state_names]
+        other.team_names, other.grouped = list(ordered), True
         return other
 
     def step_counts(self) -> np.ndarray:
@@ -217,10 +292,14 @@ class TeamMDP:
         row = int(state) * self.n_actions + int(action)
         first, last = self.transitions.indptr[row : row + 2]
         ends = self.transitions.indices[first:last].tolist()
-        return f"to {self.state_names[next((end for end in ends if end != state), state)]}"
+        head = self.state_names[next((end for end in ends if end != state), state)]
+        return f"to {head[1] if self.grouped else head}"
 
     def team_states(self) -> list[np.ndarray]:
-        """Each team's state indices, ascending, in the order of `team_names`."""
+        """Each team's state indices, ascending, in the order of `team_names`.
+
+        Teams that share the states have them all.
+        """
         return self.membership.states()
 
     def flow_blocks(self) -> list[Tensor]:
@@ -228,13 +307,13 @@ class TeamMDP:
 
         Terminal states, if there are any, make one more block after the teams'.
         """
-        self.criterion.require_plain("flow_blocks", "Use teamrl.solve.")
+        self.require_divisible("flow_blocks", "Use teamrl.solve.")
         pairs = np.flatnonzero(self.available)
         leaving = (np.ones(len(pairs)), (pairs, pairs // self.n_actions))
         flow = sp.csr_array(leaving, self.transitions.shape) - self.discount * self.transitions
-        groups = self.team_states() + [np.flatnonzero(self.terminal)] * bool(self.terminal.any())
+        blocks = self.team_states() + [np.flatnonzero(self.terminal)] * bool(self.terminal.any())
         actions = np.arange(self.n_actions)
-        return [to_torch(flow[(s[:, None] * self.n_actions + actions).ravel()].T) for s in groups]
+        return [to_torch(flow[(s[:, None] * self.n_actions + actions).ravel()].T) for s in blocks]
 
     def _pair(self, row: int) -> str:
         state, action = divmod(int(row), self.n_actions)
@@ -362,28 +441,30 @@ class TeamMDP:
         return matrix
 
     def _rewards(
-        self, rewards: Any, matrix: sp.csr_array, shape: tuple[int, ...], layout: str
+        self, rewards: Any, team: Any, matrix: sp.csr_array, shape: tuple[int, ...], layout: str
     ) -> np.ndarray:
         table = (self.n_states, self.n_actions)
-        given = arrays.numbers(rewards, "rewards")
+        what = "rewards" if team is None else f"The rewards of team {team!r}"
+        given = arrays.numbers(rewards, what)
         if given.shape in (table, table[:1], (self.n_states, 1)):
-            column = arrays.dense(given, "rewards").reshape(self.n_states, -1)
+            column = arrays.dense(given, what).reshape(self.n_states, -1)
             expected = np.broadcast_to(column, table).copy()
         elif given.shape == shape:
             rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-            earned = arrays.pair_rows(given, layout, "rewards")[rows, matrix.indices]
+            earned = arrays.pair_rows(given, layout, what)[rows, matrix.indices]
             weighted = matrix.data * earned if matrix.nnz else matrix.data
             expected = np.bincount(rows, weighted, matrix.shape[0]).reshape(table).astype(float)
         else:
             raise InputError(
-                f"rewards have shape {given.shape}; expected (S, A) = {table}, (S,) = {table[:1]} "
+                f"{what} have shape {given.shape}; expected (S, A) = {table}, (S,) = {table[:1]} "
                 f"or the shape of the transitions, {shape}."
             )
         used = (np.diff(matrix.indptr) > 0).reshape(table)
         if (bad := np.flatnonzero(used & ~(expected < np.inf))).size:
+            whose = "" if team is None else f" for team {team!r}"
             raise InputError(
-                f"The reward of {self._pair(bad[0])} is {expected.flat[bad[0]]}; it must be "
-                "finite, or -inf to make the action unavailable."
+                f"The reward of {self._pair(bad[0])}{whose} is {expected.flat[bad[0]]}; it must "
+                "be finite, or -inf to make the action unavailable."
             )
         return expected
 
@@ -421,27 +502,20 @@ class TeamMDP:
             self.notice(f"Renormalised the initial probabilities, which sum to {total:.6g}.")
         return start / total if abs(total - 1) > EXACT_SUM else start
 
-    def _teams(self, teams: Any) -> tuple[np.ndarray, list[Any]]:
-        index, live = np.full(self.n_states, TERMINAL), ~self.terminal
-        if teams is None:
-            index[live] = 0
-            return index, [0]
-        if type(teams) is np.ndarray and teams.dtype.kind in "iu" and teams.shape == live.shape:
-            numbered, index[live] = np.unique(teams[live], return_inverse=True)
-            return index, numbered.tolist()
-        given = arrays.labels(teams, "teams", self.n_states)
-        for state in np.flatnonzero(live).tolist():
-            label = given[state]
-            if label is None or label != label or label == "" or not isinstance(label, Hashable):
-                raise InputError(
-                    f"State {self.state_names[state]!r} has no team (its label is {label!r})."
-                )
-        used = [given[state] for state in np.flatnonzero(live).tolist()]
-        names = sorted(set(used), key=_label_order)
-        _distinct(names, "teams")
-        position = {name: i for i, name in enumerate(names)}
-        index[live] = [position[label] for label in used]
-        return index, names
+    def _set_teams(self, teams: Any) -> None:
+        self.teams, self.team_names = names.of_teams(teams, self.state_names, self.terminal)
+        self.n_teams, self.grouped = len(self.team_names), False
+
+    def _set_rewards(self, tables: dict[Any, np.ndarray], matrix: sp.csr_array) -> None:
+        """One table for each team that shares the states, or a single one under the key None."""
+        stacked = np.stack(list(tables.values()))
+        self.available = (np.diff(matrix.indptr) > 0).reshape(stacked.shape[1:])
+        self.available &= (stacked != -np.inf).all(0)
+        stacked[:, ~self.available] = 0
+        self.rewards = stacked[0] if None in tables else stacked.sum(0)
+        if None not in tables:
+            stacked.flags.writeable = False
+            self.team_rewards = stacked
 
 
 class Owned:
@@ -449,32 +523,6 @@ class Owned:
 
     def __init__(self, matrix: sp.csr_array) -> None:
         self.matrix = matrix
-
-
-def _label_order(label: Any) -> tuple[bool, Any]:
-    return (False, label) if isinstance(label, numbers.Real) else (True, str(label))
-
-
-def _distinct(names: Sequence[Any], what: str) -> None:
-    """Names are written to files as text, so they must differ as text."""
-    if all(type(name) is int for name in names) and all(map(operator.lt, names, names[1:])):
-        return  # millions of numbered states need no set of strings
-    seen: set[str] = set()
-    for name in map(str, names):
-        if name in seen:
-            raise InputError(f"{what} holds the name {name!r} for two different things.")
-        seen.add(name)
-
-
-def _names(names: Any, what: str, count: int) -> Sequence[Any]:
-    if names is None or (isinstance(names, range) and len(names) == count):
-        return range(count) if names is None else names
-    if isinstance(names, range):
-        raise InputError(f"{what} has {len(names)} entries, but {count} are needed.")
-    arrays.refuse_masked(names, what)
-    listed = arrays.labels(names, what, count)
-    _distinct(listed, what)
-    return listed
 
 
 def _keep_rows(matrix: sp.csr_array, keep: np.ndarray) -> sp.csr_array:

@@ -79,7 +79,9 @@ def part_of(mdp: TeamMDP, states: np.ndarray) -> ModelPart:
 
 def team_parts(mdp: TeamMDP) -> Iterator[tuple[int, ModelPart]]:
     """Each team that `mdp` holds states of, by index, after the `TERMINAL` states if any."""
-    for team, states in enumerate([np.flatnonzero(mdp.terminal), *mdp.team_states()], TERMINAL):
+    for team, states in enumerate(
+        [np.flatnonzero(mdp.terminal), *mdp.membership.owned()], TERMINAL
+    ):
         if len(states):
             yield team, part_of(mdp, states)
 

@@ -102,12 +102,12 @@ class TensorMDP:
         distinct = tally.model.pair_index if self.acyclic and tally else part.pairs
         counts = np.bincount(distinct // mdp.n_actions, minlength=mdp.n_states)[part.states]
         self.pairs = StateActions(counts, self.device)
-        self.teams = TensorMembership(mdp.membership.among(part.states), self.pairs)
+        self.teams = TensorMembership(mdp.membership, part.states, self.pairs)
         self.n_states, self.n_pairs = self.pairs.states, self.pairs.size
 
         self.rewards = self.flatten(mdp.rewards)
         self.initial = tensor(mdp.initial[part.states], self.device)
-        self.largest_reward = self.largest(tensor(mdp.rewards, self.device))
+        self.largest_reward = self.largest(self.tensor(mdp.membership.largest_reward))
 
         self.clock = Clock(self.ranks, self.device)
         # Once set, chains are factorised without a long iterative solve being tried first.
@@ -152,6 +152,12 @@ class TensorMDP:
         if self.tally:
             return self.unfold(self.tally.model.flatten(table))
         return tensor(table.reshape(-1)[self.pair_index].astype(np.float64), self.device)
+
+    @cached_property
+    def team_rewards(self) -> Tensor:
+        """(N, n), where the teams share the states."""
+        assert self.mdp.team_rewards is not None
+        return torch.stack([self.flatten(table) for table in self.mdp.team_rewards], 1)
 
     def table(self, x: Tensor) -> Tensor:
         """A pair vector as an (S, A) table of the model, with 0 on the pairs left out."""

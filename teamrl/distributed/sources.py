@@ -41,7 +41,8 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
 
     Raises:
         InputError: as `envs.make` does, or if there are more ranks than teams. Several ranks
-            refuse any criterion but a discount below 1.
+            refuse any criterion but a discount below 1, and teams that share the states or are
+            groups by their start.
 
     Example:
         >>> with distributed.join():
@@ -70,7 +71,7 @@ def read(source: str | os.PathLike[str], options: dict[str, Any]) -> TeamMDP:
             made = _load(group, path, given) if shards.is_index(path) else None
         whole = None if made else envs.make(source, **options)
         if whole is not None:  # a saved model has a criterion of its own
-            whole.criterion.require_for_ranks()
+            whole.require_divisible()
     group.require_same("the kind of model", made is None)
     if made:
         outline, rows = made
@@ -94,7 +95,7 @@ def split(mdp: TeamMDP) -> TeamMDP:
 
     Raises:
         InputError: if the ranks' models differ, there are more ranks than teams, or the criterion
-            is not just a discount below 1.
+            is not just a discount below 1. Also if the teams share the states, or are groups.
 
     Example:
         >>> with distributed.join():
@@ -104,7 +105,7 @@ def split(mdp: TeamMDP) -> TeamMDP:
     if not isinstance(group, Group) or isinstance(require_model(mdp), Shard):
         return mdp
     with group.agreed():
-        mdp.criterion.require_for_ranks()
+        mdp.require_divisible()
     matrix = mdp.transitions
     content = (matrix.data, matrix.indices, matrix.indptr, mdp.rewards, mdp.initial, mdp.teams)
     sums = [zlib.crc32(np.ascontiguousarray(array).data) for array in content]

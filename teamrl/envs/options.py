@@ -7,8 +7,10 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from teamrl.core.criterion import Criterion
+from teamrl.core.errors import InputError
 
 ACTIONS, SLIP, DISCOUNT = 3, 0.1, 0.9
+COLUMNS = "columns:"
 
 Source = TypeVar("Source", bound=Callable[..., Any])
 
@@ -16,7 +18,10 @@ Source = TypeVar("Source", bound=Callable[..., Any])
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """teams: a file of state and team, "attr:NAME", "districts:N", "auto", a number, a list, or
-        a dict by state.
+        a dict by state. For a table, "columns:A,B" names a column of rewards for each team.
+    groups: in place of teams, groups that start in different places (`TeamMDP.by_start`), as a
+        file of state and group, or as a dict of start distributions.
+    shares: the groups' sizes, as a dict by name.
     discount: γ, in [0, 1]; at 1 a return is an episode's total. By default it is 0.9, or 1 under
         a horizon or the average.
     horizon: a return is the total over this many steps.
@@ -28,6 +33,8 @@ class Options:
     """
 
     teams: Any = None
+    groups: Any = None
+    shares: Any = None
     discount: float | None = None
     horizon: int | None = None
     average: bool | None = None
@@ -37,6 +44,8 @@ class Options:
 
     def __post_init__(self) -> None:
         self.criterion()  # so that a bad one is refused before a large model is read or drawn
+        if self.shares is not None and self.groups is None:
+            raise InputError("shares gives the sizes of groups, but no groups are given.")
 
     def criterion(self) -> Criterion:
         """What these options ask of a source that has no criterion of its own."""
@@ -47,6 +56,13 @@ class Options:
             False if self.average is None else self.average,
             self.durations is not None,
         )
+
+    @property
+    def reward_titles(self) -> list[str] | None:
+        """The columns that a reader is to take the teams' rewards from."""
+        if not (isinstance(self.teams, str) and self.teams.startswith(COLUMNS)):
+            return None
+        return [title.strip() for title in self.teams.removeprefix(COLUMNS).split(",")]
 
     @property
     def duration_title(self) -> str | None:

@@ -113,7 +113,8 @@ def load(
         choices, named={k: title for k, title in choices.named.items() if k != "team"}
     )
     file = ModelFile(
-        path, undiscounted, directed, rewards, encoding, choices, format_name(format), sheet, title
+        *(path, undiscounted, directed, rewards, encoding, choices),
+        *(format_name(format), sheet, title, chosen.reward_titles),
     )
     given = {
         "dynamics": dynamics is not None,
@@ -133,6 +134,8 @@ def load(
     file.reading["format"] = kind.title
     found = kind.read(file)
     if isinstance(found, TeamMDP):
+        if file.team_rewards and "columns" in file.reading and found.membership.shared:
+            chosen = replace(chosen, teams=None)
         if is_file(chosen.teams):
             listed = lists.read_list(chosen.teams, "team", found.state_names, encoding, team_column)
             chosen = replace(chosen, teams=listed)

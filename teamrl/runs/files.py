@@ -76,6 +76,20 @@ def claimed(folder: Path) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def claimed_set(
+    folder: Path, label: str, names: list[str], overwrite: bool
+) -> Iterator[fileset.FileSet]:
+    """A few small files of a `claimed` folder, which must not be there unless to `overwrite`."""
+    with claimed(folder):
+        if not overwrite:
+            refuse_present(folder, names)
+        stored = fileset.FileSet(folder, label, names)
+        stored.settle()
+        check_room(folder, 2**20)
+        yield stored
+
+
 def _remove_empty(folders: list[Path]) -> None:
     with suppress(OSError):
         for folder in folders:

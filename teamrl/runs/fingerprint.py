@@ -30,6 +30,9 @@ def of_model(mdp: TeamMDP) -> str:
         digest.update(json.dumps([mdp.horizon, mdp.average]).encode())
     if mdp.durations is not None:
         digest.update(mdp.durations.tobytes())
+    if mdp.team_rewards is not None:
+        digest.update(mdp.team_rewards.tobytes())
+    digest.update(b"grouped" * mdp.grouped)
     return digest.hexdigest()[:32]
 
 

@@ -81,7 +81,8 @@ def refuse_existing(path: Path) -> None:
 
 def regenerates(env: Env) -> bool:
     """Whether these settings give the same model anywhere, with no other file."""
-    from_files = is_file(env.teams) or isinstance(env.initial, str) or env.nodes is not None
+    from_files = is_file(env.teams) or env.nodes is not None
+    from_files |= isinstance(env.initial, str) or isinstance(env.groups, str)
     # Another version may find other communities or districts.
     searched = isinstance(env.teams, str) and env.teams.startswith(("auto", "districts:"))
     return env.name in BUILT_IN and not (from_files or searched)
@@ -94,7 +95,7 @@ class RunFolder:
         self.path, self.config, self.mdp = path, config, mdp
         self.ranks = mdp.ranks
         in_shards = config.env.name not in BUILT_IN and is_index(config.env.name)
-        self.model_name = SHARDS if in_shards and mdp.criterion.plain else MODEL
+        self.model_name = SHARDS if in_shards and mdp.criterion.plain and not mdp.grouped else MODEL
         self.prints = fingerprint.of_run(config, mdp)
         self.checkpoints = CheckpointFile(path / CHECKPOINT, self.prints, config.checkpoint_seconds)
         self._files = RunFiles(path)
@@ -275,6 +276,7 @@ class RunFolder:
         mdp = self.mdp
         model = 12 * mdp.transitions.nnz + 12 * mdp.rewards.size + 48 * mdp.n_states
         model += 0 if mdp.durations is None else mdp.durations.nbytes
+        model += 0 if mdp.team_rewards is None else mdp.team_rewards.nbytes
         a_step = 40 * mdp.n_states + 32 * int(mdp.available.sum())
         return 2**20 + self.ranks.count * (model * with_model + a_step * (mdp.horizon or 1))
 

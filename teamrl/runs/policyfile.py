@@ -36,11 +36,23 @@ def _cells(names: Sequence[Any]) -> np.ndarray:
 
 
 def write(path: Path, mdp: TeamMDP, policy: np.ndarray) -> None:
+    write_rows(path, _steps(mdp, policy, ""), HEADER if mdp.horizon is None else STEP_HEADER)
+
+
+def write_several(
+    path: Path, mdp: TeamMDP, title: str, policies: Iterable[tuple[Any, np.ndarray]]
+) -> None:
+    """Labelled policies in one file, whose first column has the labels, under `title`."""
+    rows = (_steps(mdp, policy, f"{label},") for label, policy in policies)
+    header = [title, *(HEADER if mdp.horizon is None else STEP_HEADER)]
+    write_rows(path, chain.from_iterable(rows), header)
+
+
+def _steps(mdp: TeamMDP, policy: np.ndarray, prefix: str) -> Iterator[bytes]:
     if mdp.horizon is None:
-        write_rows(path, _batches(mdp, policy, ""))
-    else:
-        steps = (_batches(mdp, table, f"{step},") for step, table in enumerate(policy))
-        write_rows(path, chain.from_iterable(steps), STEP_HEADER)
+        return _batches(mdp, policy, prefix)
+    steps = (_batches(mdp, table, f"{prefix}{step},") for step, table in enumerate(policy))
+    return chain.from_iterable(steps)
 
 
 def _batches(mdp: TeamMDP, policy: np.ndarray, prefix: str) -> Iterator[bytes]:
@@ -66,7 +78,7 @@ def rows(mdp: TeamMDP, policy: np.ndarray, batch: slice) -> tuple[np.ndarray, li
     states = used // mdp.n_actions
     cells = (
         _cells(mdp.state_names[batch])[states],
-        _cells(mdp.team_names)[mdp.teams[batch][states]],
+        _cells([""] if mdp.membership.shared else mdp.team_names)[mdp.teams[batch][states]],
         _cells(labels)[actions],
         policy[batch].ravel()[used].tolist(),
     )

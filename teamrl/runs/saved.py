@@ -68,6 +68,8 @@ class SavedPolicy:
 
     def team(self, name: Any) -> Self:
         """One team's part, which acts in that team's states and refuses the others."""
+        if self.mdp.membership.shared:
+            raise InputError("These teams share the states, so no team has its own part to play.")
         part = copy.copy(self)
         part._team = build.team_index(self.mdp, name)
         part._rng = self._rng.spawn(1)[0]

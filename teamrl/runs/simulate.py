@@ -94,7 +94,7 @@ class Rollouts:
     ) -> np.ndarray:
         """Add one move's rewards to the rows `playing` of `earned`, and give the next states."""
         mdp = self.mdp
-        mdp.membership.credit(earned, playing, states, worth * mdp.rewards[states, actions])
+        mdp.membership.credit(earned, playing, (states, actions), worth)
         return self._next.draw(states * mdp.n_actions + actions, rng)
 
 
@@ -125,7 +125,7 @@ def returns(
     )
     if mdp.discount == 1 or mdp.horizon is not None:
         return Returns(mean, spread, steps, len(rollouts.unfinished))
-    largest = max(mdp.ranks.everyone(np.abs(mdp.rewards).max()))
+    largest = max(mdp.ranks.everyone(mdp.membership.largest_reward))
     stopped = min(rollouts.unfinished, default=end) if mdp.criterion.timed else steps
     tail = mdp.discount**stopped / (1 - mdp.discount ** _shortest(mdp)) * largest
     return Returns(mean, spread + tail, steps)

@@ -2,9 +2,6 @@
 
 import math
 
-import numpy as np
-
-from teamrl.core.linalg.sparse import host
 from teamrl.core.programs.long_run import LongRun
 from teamrl.core.programs.recurrence import NEAR
 from teamrl.core.tensor_mdp import TensorMDP
@@ -60,13 +57,15 @@ def _of_long_run(model: LongRun, best: EvaluatedPolicy, unit: str) -> tuple[str,
         f"Returns are long-run rewards {'per unit of time' if model.criterion.timed else 'a step'}"
     )
     run = model.recurrence(best.policy, best.visits)
-    if (classes := int((run.shares > RARE).sum())) > 1:
+    classes = int((run.shares > RARE).sum())
+    if model.mdp.grouped and classes == model.n_teams > 1:
+        return f"{line}, for every member of each group.", []
+    if classes > 1:
         return f"{line}, on average over runs.", [
             f"Runs may differ: each settles for ever in one of {classes:,} sets of states, so the "
             "teams get these amounts only on average over many runs."
         ]
-    teams = model.teams.host_to_pairs(np.arange(model.n_teams))
-    if not math.isfinite(time := run.time_to_settle(host(model.rewards), teams)):
+    if not math.isfinite(time := model.time_to_settle(run)):
         return f"{line}, in every single run.", []
     wait = f"{max(float(f'{time:.2g}'), 1):,.0f}" if time < SPELT_OUT else f"{time:.1e}"
     line += f". A single run comes within {NEAR:.0%} of them after about {wait} {unit}."

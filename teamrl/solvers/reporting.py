@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from teamrl.core.errors import InputError
+from teamrl.core.errors import InputError, and_more
 from teamrl.core.status import Status
 from teamrl.solvers import meaning
 from teamrl.solvers.certificate import is_power_mean, relative_gap, underflows
@@ -185,17 +185,23 @@ def _bottleneck(problem: TeamProblem, end: RunResult, outcomes: np.ndarray) -> l
     utilities, shares = outcomes[: model.n_teams] / end.objective.divisors, end.prices.shares
     if not np.isfinite(utilities).all():
         return []
-    reached = model.teams.earning * float(not model.idle)
-    unreached = model.total(model.teams.sums(reached)).cpu().numpy() == 0
-    holding = unreached & (utilities <= utilities.min() + GAP_FLOOR * abs(utilities.min()))
-    cause = "cannot be reached from the start and " if holding.any() else ""
+    if problem.in_slope:
+        reached = model.teams.earning * float(not model.idle)
+        helpless = model.total(model.teams.sums(reached)).cpu().numpy() == 0
+        cause = "cannot be reached from the start and "
+    else:
+        helpless = ~model.team_rewards.any(0).cpu().numpy()
+        cause = "can earn nothing but 0 and "
+    # At 0, a team that could earn may be a rounding error below one that cannot.
+    tie = GAP_FLOOR * problem.gap_scale(utilities.min())
+    holding = helpless & (utilities <= utilities.min() + tie)
+    cause *= bool(holding.any())
     if not cause:
         holding = shares > HOLDING * shares.max()
         if end.status != Status.OPTIMAL or holding.all():
             return []
     names = [repr(model.mdp.team_names[i]) for i in np.flatnonzero(holding)]
-    others = len(names) - NAMED_TEAMS
-    listed = ", ".join(names[:NAMED_TEAMS]) + f" and {others} more" * (others > 0)
+    listed = and_more(names[:NAMED_TEAMS], len(names))
     subject, verb = (f"Team {listed}", "holds") if len(names) == 1 else (f"Teams {listed}", "hold")
     return [
         f"{subject} {cause}{verb} the max-min at {utilities.min():.6g}, so the other teams may "

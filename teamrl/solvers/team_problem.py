@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from teamrl.constraints import Budget, Floor
+from teamrl.core import groups
 from teamrl.core.curvature import Curvature, outer_products, summed, unfolded
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.tensor_mdp import TensorMDP
@@ -29,7 +30,8 @@ HUGE = 1e100  # products of a few numbers beyond this, or below its inverse, lea
 class Tangent:
     """The m outcomes at any `point` ≥ 0, feasible or not, and their gradients there.
 
-    The teams' gradients share the pair vector `slope`; the others' are the columns of `extra`.
+    The gradients of the teams that own states share the pair vector `slope`, which is 0 if none
+    does. The other outcomes' are the columns of `extra`.
     """
 
     point: Tensor
@@ -52,7 +54,7 @@ class TeamProblem:
         shared: Any = None,
         constraints: Sequence[Any] = (),
     ) -> None:
-        self.model = model
+        self.model, self.in_slope = model, model.teams.owners  # the outcomes in a tangent's slope
         with model.ranks.agreed():
             self.utility = bind(model.counted, utility)
         self.shared = None if shared is None else bind_shared(model.counted, shared)
@@ -108,21 +110,36 @@ class TeamProblem:
     def tangent(self, mu: Tensor) -> Tangent:
         counted, unfold = self.model.fold(mu), self.model.unfold
         utilities, slope = self.utility.tangent(counted)
-        parts, extra = [utilities], self._budget_gradients
+        parts, columns, slope = [utilities], [], unfold(slope)
+        if not self.in_slope:
+            columns, slope = [slope], torch.zeros_like(mu)
         if self.shared is not None:
             value, gradient = self.shared.tangent(counted)
-            parts, extra = [utilities, value], torch.cat([unfold(gradient)[:, None], extra], 1)
-        return Tangent(mu, self._with_budgets(parts, mu), unfold(slope), extra)
+            parts, columns = [utilities, value], [*columns, unfold(gradient)]
+        if self._budget_gradients.numel() or not columns:
+            columns.append(self._budget_gradients)
+        extra = columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+        return Tangent(mu, self._with_budgets(parts, mu), slope, extra)
+
+    def is_linear(self, outcome: int) -> bool:
+        return (
+            self.utility.linear if outcome < self.model.n_teams else outcome >= self._first_budget
+        )
+
+    def along(self, tangent: Tangent, moves: Tensor) -> Tensor:
+        """(m, k): this rank's part of each outcome's slope along the (N, k) `moves`."""
+        own = self.model.teams.sums(self.model.pairs.sum(tangent.slope[:, None] * moves))
+        return torch.cat([own[: self.in_slope], tangent.extra.T @ moves])
 
     def weighted_gradient(self, tangent: Tangent, weights: np.ndarray) -> Tensor:
         """g = Σ weightsⱼ ∇ρⱼ: the reward of the ordinary MDP that these weights pose."""
-        y, n = self.model.tensor(weights), self.model.n_teams
+        y, n = self.model.tensor(weights), self.in_slope
         gradient = tangent.slope * self.model.teams.to_pairs(y)
         return gradient.addmv_(tangent.extra, y[n:]) if tangent.extra.numel() else gradient
 
     def add_gradients(self, tangent: Tangent, columns: Tensor) -> Tensor:
         """Add each outcome's gradient to its column of the (N, m) tensor."""
-        columns[:, self.model.n_teams :] += tangent.extra
+        columns[:, self.in_slope :] += tangent.extra
         return self.model.teams.add_pairs_to_columns(tangent.slope, columns)
 
     def policy_rewards(self, tangent: Tangent, policy: Tensor) -> Tensor:
@@ -130,7 +147,7 @@ class TeamProblem:
         model = self.model
         columns = policy.new_zeros(model.n_states, self.n_outcomes)
         if tangent.extra.numel():
-            columns[:, model.n_teams :] = model.pairs.sum(tangent.extra * policy[:, None])
+            columns[:, self.in_slope :] = model.pairs.sum(tangent.extra * policy[:, None])
         return model.teams.add_states_to_columns(model.pairs.sum(tangent.slope * policy), columns)
 
     def curvature(self, mu: Tensor, weights: np.ndarray) -> Curvature:
@@ -181,7 +198,9 @@ class TeamProblem:
         if str(floor.team) not in names:
             raise unknown("team", floor.team, names)
         name = f"floor on team {floor.team} ({floor.at_least:g})"
-        self._add(name, names.index(str(floor.team)), floor.at_least, 1.0, self.model.rewards)
+        team, model = names.index(str(floor.team)), self.model
+        rewards = model.rewards if self.in_slope else model.team_rewards[:, team]
+        self._add(name, team, floor.at_least, 1.0, rewards)
 
     def _add_budget(self, budget: Budget) -> None:
         model, number = self.model, self._budget_gradients.shape[1]
@@ -208,7 +227,8 @@ class TeamProblem:
 
     def _cost(self, budget: Budget, name: str) -> Tensor:
         ranks, shape = self.model.mdp.ranks, self.model.mdp.rewards.shape
-        cost, whole = ranks.own(budget.cost), (ranks.states(shape[0]), shape[1])
+        cost = groups.for_all(self.model.mdp, ranks.own(budget.cost))
+        whole = (ranks.states(shape[0]), shape[1])
         if cost.shape not in (shape, shape[:1]):
             raise InputError(
                 f"The cost of {name} has shape {budget.cost.shape}; expected (S, A) = {whole} "

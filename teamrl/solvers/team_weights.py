@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from teamrl.core.errors import InputError, unknown
+from teamrl.core.errors import InputError, and_more, unknown
 from teamrl.core.model import TeamMDP
 from teamrl.solvers.objective import Objective
 from teamrl.solvers.team_problem import HUGE, TeamProblem
@@ -78,6 +78,5 @@ def _left_out(weights: dict[Any, float], names: list[Any]) -> str:
     """The teams with no weight, in words; empty if there are none."""
     given = set(map(str, weights))
     missing = [repr(name) for name in names if str(name) not in given]
-    more = len(missing) - NAMED_TEAMS
-    text = ", ".join(missing[:NAMED_TEAMS]) + f" and {more} more" * (more > 0)
+    text = and_more(missing[:NAMED_TEAMS], len(missing))
     return text and f"team{'s' * (len(missing) > 1)} {text}"

@@ -89,7 +89,8 @@ def _slopes(problem: TeamProblem, model: Episodes) -> sp.csr_array:
     own = sp.csr_array(
         (host(tangent.slope), (teams, np.arange(model.n_pairs))), (model.n_teams, model.n_pairs)
     )
-    slopes = sp.csr_array(sp.vstack([own, sp.csr_array(host(tangent.extra).T)]))[:, model.cycling]
+    others = sp.csr_array(host(tangent.extra).T)
+    slopes = sp.csr_array(sp.vstack([own[: problem.in_slope], others]))[:, model.cycling]
     slopes.data = np.nan_to_num(slopes.data, posinf=0, neginf=0)
     return slopes
 

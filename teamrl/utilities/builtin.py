@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.core import arrays
+from teamrl.core import arrays, groups
 from teamrl.core.curvature import Curvature
 from teamrl.core.errors import InputError, Notice
 from teamrl.core.linalg.sparse import tensor
@@ -168,8 +168,15 @@ class Capped:
 BUILT_IN = (Linear, MeanVariance, Entropy, Imitation)
 
 
-def check_shapes(utility: Any, model: TensorMDP) -> None:
-    """On several ranks a target may also have the rank's own rows only."""
+def fitted(utility: Any, model: TensorMDP) -> Any:
+    """`utility`, with its table checked against the model, and repeated for each group.
+
+    On several ranks a target may also have the rank's own rows only.
+    """
+    if model.mdp.grouped and type(utility) is Imitation:
+        utility = Imitation(groups.for_all(model.mdp, utility.target), utility.weight)
+    if model.mdp.grouped and type(utility) is Capped:
+        utility = Capped(groups.for_all(model.mdp, np.asarray(utility.demand)))
     own = model.mdp.rewards.shape
     whole = (model.mdp.ranks.states(own[0]), own[1])
     shapes = (whole, own) if type(utility) is Imitation else (whole,)
@@ -183,6 +190,7 @@ def check_shapes(utility: Any, model: TensorMDP) -> None:
             f"Capped has {len(utility.demand)} demands for {whole[0]} states; give one number, or "
             "one for each state of the whole model."
         )
+    return utility
 
 
 def target_rows(utility: Imitation, model: TensorMDP, states: np.ndarray) -> np.ndarray:
@@ -204,6 +212,24 @@ def for_team(utility: Any, model: TensorMDP, states: np.ndarray) -> Any:
     return imitation
 
 
+class LinearColumns:
+    """`Linear` for teams that share the states, whose gradients are a column each."""
+
+    linear = True
+
+    def __init__(self, model: TensorMDP) -> None:
+        self._rewards = model.team_rewards
+
+    def values(self, mu: Tensor) -> Tensor:
+        return mu @ self._rewards
+
+    def tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
+        return self.values(mu), self._rewards
+
+    def curvature(self, mu: Tensor, weights: Tensor) -> Curvature:
+        return Curvature()
+
+
 class BuiltIn:
     """One built-in utility for each team, evaluated on pair vectors with no loop over teams."""
 
@@ -218,6 +244,9 @@ class BuiltIn:
                 return None
             return model.teams.to_states(model.tensor(weights / divisor)) * model.teams.earning
 
+        self._magnified = None  # from the occupancy to a member's, for groups
+        if mdp.grouped:
+            self._magnified = model.teams.to_pairs(model.tensor(mdp.membership.magnified))
         sizes = mdp.membership.sizes().clip(1)
         self._sizes = model.tensor(sizes)
         self._variance = per_state(MeanVariance, "beta", sizes)
@@ -247,7 +276,7 @@ class BuiltIn:
 
     def tangent(self, mu: Tensor) -> tuple[Tensor, Tensor]:
         """The utilities, and each one's gradient on its own team's pairs."""
-        model, pairs = self.model, self.model.pairs
+        model, pairs, mu = self.model, self.model.pairs, self._seen(mu)
         earned, slope = pairs.sum(mu * model.rewards), model.rewards
         values = model.teams.sums(earned)
         if self._variance is not None:
@@ -265,12 +294,16 @@ class BuiltIn:
             pull = self._imitation * error
             values = values - model.teams.sums(pairs.sum(pull * error)) - self._missed
             slope = slope - 2 * pull
-        return values, slope
+        return values, self._seen(slope)
+
+    def _seen(self, x: Tensor) -> Tensor:
+        return x if self._magnified is None else x * self._magnified
 
     def curvature(self, mu: Tensor, weights: Tensor) -> Curvature:
         """Of Σ weightsᵢ ρᵢ."""
-        model = self.model
-        diagonal = None
+        model, mu, diagonal = self.model, self._seen(mu), None
+        if model.mdp.grouped:
+            weights = weights * model.tensor(model.mdp.membership.magnified**2)
         if self._entropy is not None or self._imitation is not None:
             diagonal = torch.zeros_like(mu) if self._entropy is None else self._entropy / mu
             if self._imitation is not None:

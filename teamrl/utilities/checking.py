@@ -11,13 +11,15 @@ from teamrl.core.errors import InputError, unknown
 from teamrl.core.model import TeamMDP
 from teamrl.core.programs.choice import on_device
 from teamrl.core.tensor_mdp import TensorMDP
-from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, check_shapes, for_team
+from teamrl.utilities.builtin import BUILT_IN, BuiltIn, Linear, LinearColumns, fitted, for_team
 from teamrl.utilities.functions import Functions, autograd_allowed
 
 _INWARD = 0.1  # of the uniform policy's occupancy in each sample point, so that gradients exist
 _SCALES = (1, 0.4, 2)  # of those points, since a team's share of the visits varies
 _ROUGH = 1e-2  # the residual of their solves: any point will do for a test
 _NEARLY_0 = 1e-100
+
+Bound = BuiltIn | LinearColumns | Functions
 
 
 def check(utility: Any, mdp: TeamMDP, *, shared: bool = False) -> None:
@@ -42,7 +44,7 @@ def check(utility: Any, mdp: TeamMDP, *, shared: bool = False) -> None:
         examine(bind_shared(model, utility) if shared else bind(model, utility))
 
 
-def bind(model: TensorMDP, utility: Any) -> BuiltIn | Functions:
+def bind(model: TensorMDP, utility: Any) -> Bound:
     """One utility for all teams, a list with one for each, or a mapping from team names."""
     names = model.mdp.team_names
     if isinstance(utility, Mapping):
@@ -54,7 +56,10 @@ def bind(model: TensorMDP, utility: Any) -> BuiltIn | Functions:
     if len(each) != len(names):
         raise InputError(f"There are {len(each)} utilities for {len(names)} teams; give one each.")
     each = [Linear() if function is None else _callable(function, model) for function in each]
-    if all(type(function) in BUILT_IN for function in each):
+    if model.mdp.membership.shared:
+        if all(type(function) is Linear for function in each):
+            return LinearColumns(model)
+    elif all(type(function) in BUILT_IN for function in each):
         return BuiltIn(model, each)
     teams = zip(each, model.mdp.team_states(), strict=True)
     return Functions(model, [for_team(function, model, states) for function, states in teams])
@@ -69,11 +74,10 @@ def _callable(function: Any, model: TensorMDP) -> Any:
         raise InputError(f"The utility {function.__name__} is a class; pass an instance of it.")
     if not callable(function):
         raise InputError(f"A utility must be a function f(mu, reward), not {function!r:.60}.")
-    check_shapes(function, model)
-    return function
+    return fitted(function, model)
 
 
-def examine(bound: BuiltIn | Functions) -> None:
+def examine(bound: Bound) -> None:
     """The check itself. Built-in utilities are concave by construction."""
     if not isinstance(bound, Functions):
         return
@@ -102,8 +106,7 @@ def _compare(
 ) -> None:
     slope = tangents[0][2]
     if (values == -torch.inf).any() or slope.isnan().any():
-        model = bound.model
-        broken = model.teams.sums(model.pairs.sum(slope))[: len(values)].isnan() | values.isinf()
+        broken = bound.along(slope, torch.ones_like(bound.model.rewards)).isnan() | values.isinf()
         raise InputError(
             f"{bound.labels[int(broken.int().argmax())]} is -inf or has a NaN gradient at the "
             "occupancy of the uniform policy. Unavailable and unreachable pairs have occupancy 0; "

@@ -54,7 +54,11 @@ def autograd_allowed() -> Iterator[None]:
 
 
 class Functions:
-    """Functions of disjoint groups of states: the teams' utilities, or one shared utility."""
+    """Functions of groups of states: the teams' utilities, or one `shared` utility.
+
+    Either the groups are disjoint, and a slope is one pair vector; or each is all the states, and
+    a slope has a column for each.
+    """
 
     linear = False
 
@@ -64,17 +68,21 @@ class Functions:
         mdp = model.mdp
         groups = [np.arange(mdp.n_states)] if shared else mdp.team_states()
         names = [None] if shared else mdp.team_names
-        self.model, self._shared, self._count = model, shared, len(groups)
+        self.model, self._count = model, len(groups)
+        self.overlapping, self._shared = shared or mdp.membership.shared, shared
         self._own = [i for i, states in enumerate(groups) if len(states)]
         self.labels = [_label(f, name) for f, name in zip(functions, names, strict=True)]
-        self._calls = {i: self._bind(functions[i], names[i], groups[i]) for i in self._own}
+        self._calls = {i: self._bind(functions[i], i, names[i], groups[i]) for i in self._own}
         self._sites = {i: Sites(len(groups[i])) for i in self._own}
         # The groups' tables lie in one buffer, with a last row for the states of no group.
         order = np.concatenate(groups)
         row = np.full(mdp.n_states, len(order))
         row[order] = np.arange(len(order))
         state, action = np.divmod(model.pair_index, mdp.n_actions)
-        self._slot = tensor(row[state] * mdp.n_actions + action, model.device)
+        slots = (row[state] * mdp.n_actions + action)[None]
+        if self.overlapping:
+            slots = model.pair_index + mdp.available.size * np.arange(len(groups))[:, None]
+        self._slot = tensor(slots, model.device)  # a row for each place that a pair has
         self._heights = [len(groups[i]) for i in self._own] + [1]
         self._batched = True
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
@@ -117,21 +125,21 @@ class Functions:
         return True
 
     def _slope(self, gradient: Tensor | None) -> Tensor:
-        """A gradient by the buffer as a pair vector."""
+        """A gradient by the buffer as a pair vector, with columns if the groups overlap."""
         if gradient is None:
-            return torch.zeros_like(self.model.rewards)
-        slope = gradient.view(-1)[self._slot]
-        if self._shared:
-            return slope
-        return torch.where(self.model.pairs.spread(self.model.teams.earning) > 0, slope, 0)
+            slopes = self.model.rewards.new_zeros(self._slot.shape)
+        else:
+            slopes = gradient.view(-1)[self._slot]
+        if self.overlapping:
+            return slopes.T
+        return torch.where(self.model.pairs.spread(self.model.teams.earning) > 0, slopes[0], 0)
 
     def above(self, at: Sequence[Tensor], other: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """Which functions, at the `other` point, lie above their tangents; and those tangents."""
         (point, values, slope), (far, reached, *_) = at, other
-        terms = torch.stack([slope * (far - point), slope.abs() * (far + point)], 1)
-        sums = self._by_group(terms)
-        tangent = values + sums[:, 0]
-        rounding = ROUNDING * (values.abs() + reached.abs() + sums[:, 1]) + NEARLY_0
+        tangent = values + self.along(slope, far - point)
+        terms = self.along(slope.abs(), far + point)
+        rounding = ROUNDING * (values.abs() + reached.abs() + terms) + NEARLY_0
         above = (reached - tangent > rounding) & values.isfinite()
         if above.any():
             above &= reached - tangent > self._own_rounding(far + point)
@@ -146,11 +154,15 @@ class Functions:
         even = torch.full_like(mu, model.total_visits / model.n_pairs)
         with torch.no_grad():
             usual = self._evaluate(self._buffer(even, TINY)).abs().nan_to_num(0, 0)
-        return OWN_ROUNDING * (usual + self._by_group(model.rewards.abs() * mu))
+        rewards = model.rewards
+        if self.overlapping:
+            rewards = rewards[:, None] if self._shared else model.team_rewards
+        return OWN_ROUNDING * (usual + self.along(rewards.abs(), mu))
 
-    def _by_group(self, terms: Tensor) -> Tensor:
+    def along(self, slope: Tensor, move: Tensor) -> Tensor:
+        """Each group's product of its slope with a pair vector."""
         model = self.model
-        return terms.sum(0, True) if self._shared else model.teams.sums(model.pairs.sum(terms))
+        return move @ slope if self.overlapping else model.teams.sums(model.pairs.sum(slope * move))
 
     def require_below(self, at: Sequence[Tensor], other: Sequence[Tensor]) -> None:
         """Refuse a function that, at the `other` point, lies above its tangent `at` the first."""
@@ -199,11 +211,12 @@ class Functions:
         for direction in x.T:
             step = DIFFERENCE * mu.max() / direction.abs().max().clamp_min(TINY**0.5)
             moved = self._differentiate(mu + step * direction, weights)[2].detach()
-            columns.append((gradient - moved).view(-1)[self._slot] / step)
+            columns.append((gradient - moved).view(-1)[self._slot].sum(0) / step)
         return torch.stack(columns, 1)
 
     def _hessian_product(self, buffer: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
-        directions = x.new_zeros(x.shape[1], buffer.numel()).index_copy_(1, self._slot, -x.T)
+        directions = x.new_zeros(x.shape[1], buffer.numel())
+        directions[:, self._slot] = -x.T[:, None]
         directions = directions.view(-1, *buffer.shape)
         grad = partial(torch.autograd.grad, inputs=buffer, retain_graph=True, allow_unused=True)
         product = None
@@ -217,8 +230,7 @@ class Functions:
             if columns[0] is None:
                 return torch.zeros_like(x)
             product = torch.stack(columns)
-        product = product.reshape(len(directions), -1).T.index_select(0, self._slot)
-        return product.nan_to_num_(0, 0, 0)
+        return product.reshape(len(directions), -1).T[self._slot].nan_to_num_(0, 0, 0).sum(0)
 
     def _differentiate(self, mu: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         values, buffer = self._traced(mu)
@@ -243,7 +255,7 @@ class Functions:
 
     def _buffer(self, mu: Tensor, least: float = 0.0) -> Tensor:
         buffer = mu.new_full((sum(self._heights), self.model.mdp.n_actions), least)
-        buffer.view(-1).index_copy_(0, self._slot, mu.clamp_min(least))
+        buffer.view(-1)[self._slot] = mu.clamp_min(least)
         return buffer
 
     def _evaluate(self, buffer: Tensor) -> Tensor:
@@ -302,9 +314,12 @@ class Functions:
             )
         return value.reshape(())
 
-    def _bind(self, function: Function, name: Any, states: np.ndarray) -> Function:
+    def _bind(self, function: Function, team: int, name: Any, states: np.ndarray) -> Function:
         mdp, device = self.model.mdp, self.model.device
-        reward, options = tensor(mdp.rewards[states], device), {}
+        rewards, magnified = mdp.rewards, 1.0
+        if not self._shared:
+            rewards, magnified = mdp.membership.rewards_of(team), mdp.membership.magnified[team]
+        reward, options = tensor(rewards[states], device), {}
         if _takes_team(function):
             mask = tensor(mdp.available[states], device)
             numbers = mdp.ranks.numbers(states).astype(np.int64)
@@ -312,7 +327,7 @@ class Functions:
         version = reward._version
 
         def call(table: Tensor) -> Tensor:
-            value = function(table, reward, **options)
+            value = function(table if magnified == 1 else table * magnified, reward, **options)
             if reward._version != version:
                 raise RuntimeError("it changed `reward` in place; work on a copy")
             return value

@@ -113,7 +113,7 @@ class RoundedFunctions(Functions):
         with contextlib.suppress(RuntimeError):  # torch has no second derivative of some operations
             products = [(x * probe).sum() for x, probe in zip(xs, probes, strict=True)]
             (pulled,) = torch.autograd.grad(products, buffer, create_graph=True)
-            changes = torch.autograd.grad(pulled.view(-1)[self._slot] @ move, probes)
+            changes = torch.autograd.grad((pulled.view(-1)[self._slot] @ move).sum(), probes)
             for argument, change in zip(arguments, changes, strict=True):
                 argument.kink.change = change.nan_to_num(0)
 

@@ -16,6 +16,18 @@ CRITERIA = {
     "timed horizon": {"horizon": 9, "discount": 0.95, "durations": True},
     "timed average": {"average": True, "durations": True},
 }
+ALL = CRITERIA | {"discounted": {"discount": 0.9}}
+
+
+def shared(mdp, rng, count):
+    """The same moves, with `count` teams that each get a random part of every reward."""
+    rewards = {f"t{i}": mdp.rewards * rng.random(mdp.rewards.shape) ** 2 for i in range(count)}
+    return restated(mdp, rewards)
+
+
+def restated(mdp, rewards):
+    kept = ("discount", "horizon", "average", "durations", "initial", "terminal")
+    return teamrl.TeamMDP(mdp.transitions, rewards, **{key: getattr(mdp, key) for key in kept})
 
 
 def model(rng, criterion):
@@ -23,7 +35,7 @@ def model(rng, criterion):
 
     An episodic one has cycles that earn nothing or cost, and a long-run one may have a way in.
     """
-    options, states, actions = dict(CRITERIA[criterion]), int(rng.integers(4, 16)), 3
+    options, states, actions = dict(ALL[criterion]), int(rng.integers(4, 16)), 3
     moves, links = np.zeros((states, actions, states)), rng.integers(1, 4)
     for row in moves.reshape(-1, states):
         row[rng.choice(states, links, replace=False)] = rng.dirichlet(np.ones(links))
@@ -69,10 +81,11 @@ class Crowding:
         return -0.05 * cp.sum_squares(cp.sum(mu, 1))
 
 
-def problem(seed, criterion):
+def problem(seed, criterion, sharing=False):
     """The model, and the other arguments of `solve`."""
-    rng = np.random.default_rng([seed, list(CRITERIA).index(criterion)])
+    rng = np.random.default_rng([seed, list(ALL).index(criterion)])
     mdp = model(rng, criterion)
+    mdp = shared(mdp, rng, rng.integers(1, 5)) if sharing else mdp
     even = criteria_oracle.occupancy(mdp, mdp.available / mdp.available.sum(1, keepdims=True))
     size = even.sum() / mdp.n_states
     utility = [

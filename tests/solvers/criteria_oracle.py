@@ -49,9 +49,11 @@ def optimum(mdp, utility=None, kind=None, limits=(), shared=None):
     (mu, rules), u = _polytope(mdp), cp.Variable(mdp.n_teams)
     for i in range(mdp.n_teams):
         states = np.flatnonzero(mdp.teams == i)
-        reward = mdp.rewards[states]
-        earned = cp.sum(cp.multiply(mu[states], reward), 1)
-        rules.append(u[i] <= oracle._utility(utility, mu[states], earned, reward, states, rules, 1))
+        reward, seen = mdp.rewards[states], mu[states]
+        if mdp.team_rewards is not None:
+            states, reward, seen = np.arange(mdp.n_states), mdp.team_rewards[i], mu
+        earned = cp.sum(cp.multiply(seen, reward), 1)
+        rules.append(u[i] <= oracle._utility(utility, seen, earned, reward, states, rules, 1))
     for limit in limits:
         if isinstance(limit, constraints.Budget):
             rules.append(cp.sum(cp.multiply(mu, limit.cost)) <= limit.limit)

@@ -115,6 +115,16 @@ class LongRun(TensorMDP):
             self._last = policy, Recurrence(*parts, None if guess is None else host(guess))
         return self._last[1]
 
+    def time_to_settle(self, run: Recurrence) -> float:
+        """Of a run with one class: `Recurrence.time_to_settle` for this model's teams."""
+        if not self.teams.owners:
+            each = host(self.team_rewards).T
+            return run.time_to_settle(each, np.abs(each).sum(0))
+        rewards, teams = host(self.rewards), self.teams.host_to_pairs(np.arange(self.n_teams))
+        return run.time_to_settle(
+            (rewards * (teams == i) for i in range(self.n_teams)), abs(rewards)
+        )
+
     def visits(self, chain: Chain, guess: Tensor | None, accuracy: float) -> Tensor:
         return self.tensor(self.recurrence(chain.weights, guess).rates)
 

@@ -1,6 +1,7 @@
 """How a stationary policy runs for ever: where it settles, at what rates, and how soon."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,24 +62,25 @@ class Recurrence:
         """Where the chain spends its time from everywhere, until it meets a pin."""
         return np.abs(self._passage.rough_visits(np.ones(len(self._pinned))))
 
-    def time_to_settle(self, rewards: np.ndarray, teams: np.ndarray) -> float:
+    def time_to_settle(self, rewards: Iterable[np.ndarray], total: np.ndarray) -> float:
         """Roughly, the time after which one run has given each team its rate to within `NEAR`.
 
-        `rewards` and `teams` have an entry for each pair. The run must settle in one class. It
-        takes until the start has been made up for, and then until the central limit theorem's
-        deviation is small enough.
+        `rewards` has a pair vector for each team, and `total` is the sum of their sizes. The run
+        must settle in one class. It takes until the start has been made up for, and then until
+        the central limit theorem's deviation is small enough.
         """
         owner, entries, longest = self._owner, self._moves.tocoo(), 0.0
         occupancy = self.rates[owner] * self._policy
         everywhere = self._passage if self._recurrent.all() else Passage(self._chain, ~self._pinned)
-        for team in np.unique(teams[(occupancy > 0) & (rewards != 0)]):
-            earned = rewards * (teams == team)
+        for earned in rewards:
+            if not earned[occupancy > 0].any():
+                continue
             surplus = earned - (occupancy @ earned) * self._durations
             bias = everywhere.totals(np.bincount(owner, self._policy * surplus))
             surprise = (surplus - bias[owner])[entries.row] + bias[entries.col]
             variance = (occupancy[entries.row] * entries.data) @ surprise**2
             mean = self.rates @ bias / self.rates.sum()
             behind = max(abs(self._start @ bias - mean), math.sqrt(self.rates @ (bias - mean) ** 2))
-            allowed = NEAR * max(occupancy @ np.abs(earned), LEAST * (occupancy @ np.abs(rewards)))
+            allowed = NEAR * max(occupancy @ np.abs(earned), LEAST * (occupancy @ total))
             longest = max(longest, behind / allowed + DEVIATIONS**2 * variance / allowed**2)
         return float(longest)

@@ -10,15 +10,15 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from teamrl.core import arrays
+from teamrl.core import arrays, names
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.model import TeamMDP
 from teamrl.envs import limits
-from teamrl.envs.building import districts, lists, places
+from teamrl.envs.building import districts, lists, places, starts
 from teamrl.envs.building.moves import neighbours
 from teamrl.envs.building.nodes import with_node_table
 from teamrl.envs.building.places import Attributes
-from teamrl.envs.options import DISCOUNT, Options
+from teamrl.envs.options import COLUMNS, DISCOUNT, Options
 
 _NEARLY_DISTRICTS = re.compile(r"(?i:district:|districts[:=])([0-9]+)")
 
@@ -35,7 +35,7 @@ def is_rule(teams: Any) -> bool:
     if not isinstance(teams, str):
         return False
     misspelt = bool(_NEARLY_DISTRICTS.fullmatch(teams)) and not os.path.exists(teams)
-    return teams == "auto" or teams.startswith(("attr:", "districts:")) or misspelt
+    return teams == "auto" or teams.startswith(("attr:", "districts:", COLUMNS)) or misspelt
 
 
 def is_file(teams: Any) -> bool:
@@ -56,6 +56,8 @@ def assign(
     other model that is read here, too late to set the rewards.
     """
     mdp, teams, initial = _counted(mdp, options), options.teams, options.initial
+    if options.reward_titles is not None:
+        raise InputError(f"teams={teams!r} names columns of rewards, which only a table has.")
     if attributes is None and options.nodes is not None:
         attributes, notices = with_node_table({}, options.nodes, mdp.state_names, teams, encoding)
         if "demand" in attributes:
@@ -85,12 +87,26 @@ def assign(
     elif isinstance(teams, str) and (meant := _NEARLY_DISTRICTS.fullmatch(teams)):
         raise InputError(f"There is no file {teams}. Did you mean 'districts:{meant[1]}'?")
     elif isinstance(teams, Mapping):
-        teams = _by_name(mdp, teams, None)
+        teams = names.spread(teams, mdp.state_names, "state", None)
     if isinstance(initial, lists.StateList):
         initial = lists.start_probabilities(initial, mdp.state_names)
     elif isinstance(initial, Mapping):
-        initial = _by_name(mdp, initial, 0.0)
-    return mdp.replace(teams=_padded(mdp, teams, 0), initial=_padded(mdp, initial, 0.0))
+        initial = names.spread(initial, mdp.state_names, "state", 0.0)
+    mdp = mdp.replace(teams=_padded(mdp, teams, 0), initial=_padded(mdp, initial, 0.0))
+    return mdp if options.groups is None else _grouped(mdp, options, encoding)
+
+
+def _grouped(mdp: TeamMDP, options: Options, encoding: str | None) -> TeamMDP:
+    groups, shares = options.groups, options.shares
+    if isinstance(groups, str | os.PathLike):
+        groups, listed_shares = starts.read(groups, mdp, encoding)
+        shares = listed_shares if shares is None else shares
+    elif isinstance(groups, Mapping):
+        groups = {name: _padded(mdp, start, 0.0) for name, start in groups.items()}
+    if mdp.n_teams > 1 and not (mdp.membership.shared or mdp.grouped):
+        mdp.notice(f"The groups take the place of the {mdp.n_teams} teams, and earn every reward.")
+    mdp.reading = tuple(line for line in mdp.reading if line[0] != "teams")
+    return mdp.by_start(groups, shares)
 
 
 def _counted(mdp: TeamMDP, options: Options) -> TeamMDP:
@@ -173,16 +189,6 @@ def _by_attribute(mdp: TeamMDP, name: str, attributes: Attributes | None) -> lis
             + (f", as do {len(missing) - 1} more." if len(missing) > 1 else ".")
         )
     return [attributes[name].get(k) for k in range(mdp.n_states)]
-
-
-def _by_name(mdp: TeamMDP, given: Mapping[Any, Any], default: Any) -> list[Any]:
-    index = {str(name): k for k, name in enumerate(mdp.state_names)}
-    values = [default] * mdp.n_states
-    for name, value in given.items():
-        if str(name) not in index:
-            raise unknown("state", name, index)
-        values[index[str(name)]] = value
-    return values
 
 
 def _communities(mdp: TeamMDP) -> np.ndarray:

@@ -17,7 +17,7 @@ STATE = (
 )
 TITLES = {
     "team": "team teamname teamid group cluster community district department faction region zone "
-    "class modularityclass partition module ward borough precinct sector label",
+    "class modularityclass partition module ward borough precinct sector label cohort",
     "probability": "probability prob initial start xi weight share p",
     "reward": "reward rewards demand r",
     "demand": "demand demands cap capacity",
@@ -101,6 +101,14 @@ def read_list(
 def list_table(
     file: TextFile, role: str, known: Collection[str], title: str | None = None
 ) -> delimited.Table:
+    """`find_list`, with a notice of the columns that it leaves."""
+    roles.notice_spare(table := find_list(file, role, known, title))
+    return table
+
+
+def find_list(
+    file: TextFile, role: str, known: Collection[str], title: str | None = None
+) -> delimited.Table:
     usual = {"state": STATE, role: TITLES[role]} | ({"demand": "demand"} if role == "team" else {})
     choices = roles.Choices({role: title} if title else {})
     table = delimited.find_header(
@@ -116,7 +124,6 @@ def list_table(
     choices.check(file, table.header, [role], "a list")
     if role == "team" and not title:
         _check_not_labels(table)
-    roles.notice_spare(table)
     return table
 
 

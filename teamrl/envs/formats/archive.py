@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from teamrl.core import groups
 from teamrl.core.criterion import check_discount
 from teamrl.core.errors import InputError
 from teamrl.core.model import Owned, TeamMDP
@@ -23,8 +24,9 @@ from teamrl.envs.options import DISCOUNT
 from teamrl.envs.text.workbooks import is_workbook
 
 # The first holds a discount below 1 and nothing else. The second is written only for another
-# criterion, which a reader of the first must refuse and not take for a discount.
-FORMAT_VERSION, CRITERION_VERSION = 1, 2
+# criterion, which a reader of the first must refuse and not take for a discount. The third is for
+# teams that share the states or are groups, in the same way.
+FORMAT_VERSION, CRITERION_VERSION, SHARING_VERSION = 1, 2, 3
 _KINDS = {  # the NumPy kind of each array
     "header": "u",
     "probabilities": "f",
@@ -36,8 +38,9 @@ _KINDS = {  # the NumPy kind of each array
     "teams": "i",
     "positions": "f",  # optional, and ignored by readers that do not know it
     "durations": "f",  # optional, from version 2
+    "team_rewards": "f",  # optional, from version 3
 }
-_OPTIONAL = ("positions", "durations")
+_OPTIONAL = ("positions", "durations", "team_rewards")
 _NAMES = ("state_names", "action_names", "team_names")
 DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError),
@@ -104,9 +107,12 @@ def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
     if mdp.ranks.count > 1:
         raise InputError("This is one rank's share of a model. Save it with envs.save_shards.")
     header = {"format": "teamrl-model", "format_version": FORMAT_VERSION} | describe(mdp)
-    if not mdp.criterion.plain:
+    sharing = mdp.grouped or mdp.membership.shared
+    if sharing or not mdp.criterion.plain:
         header |= {"format_version": CRITERION_VERSION}
         header |= {"horizon": mdp.horizon, "average": mdp.average}
+    if sharing:
+        header |= {"format_version": SHARING_VERSION, "grouped": mdp.grouped}
     optional = {name: array for name in _OPTIONAL if (array := getattr(mdp, name)) is not None}
     with atomic(Path(path)) as file:
         np.savez(
@@ -172,7 +178,7 @@ def _model(archive: zipfile.ZipFile) -> TeamMDP:
         )
     limits.check_memory(unpacked + 20 * archive.getinfo("header.npy").file_size, "unpacking it")
     header = json.loads(read_array(archive, "header").tobytes())
-    check_version(header, FORMAT_VERSION, CRITERION_VERSION)
+    check_version(header, FORMAT_VERSION, CRITERION_VERSION, SHARING_VERSION)
     parts = {
         name: read_array(archive, name) for name in _KINDS if name not in ("header", *_OPTIONAL)
     }
@@ -181,10 +187,11 @@ def _model(archive: zipfile.ZipFile) -> TeamMDP:
     entries = (np.asarray(parts["probabilities"], float), parts["next_states"], parts["row_starts"])
     state_names, action_names, team_names = read_names(header)
     plain = header["format_version"] == FORMAT_VERSION
+    shared = "team_rewards.npy" in members
     mdp = TeamMDP(
         Owned(sp.csr_array(entries, shape=(states * actions, states))),
-        parts["rewards"],
-        parts["teams"],
+        dict(enumerate(read_array(archive, "team_rewards"))) if shared else parts["rewards"],
+        None if shared else parts["teams"],
         discount=header["discount"] if plain else DISCOUNT,
         initial=parts["initial"],
         terminal=parts["terminal"],
@@ -194,6 +201,9 @@ def _model(archive: zipfile.ZipFile) -> TeamMDP:
     if len(team_names) != mdp.n_teams or len(set(team_names)) != mdp.n_teams:
         raise ValueError("the team names do not fit the teams")
     mdp.team_names = list(team_names)
+    if header.get("grouped"):
+        groups.require_copies(mdp)
+        mdp.grouped = True
     mdp.actions_are_links = bool(header["actions_are_links"])
     if "positions.npy" in members:
         mdp.place(read_array(archive, "positions"))

@@ -30,6 +30,7 @@ class ModelFile:
     format: str | None = None
     sheet: str | None = None
     durations: str | None = None  # the title to take them from
+    team_rewards: list[str] | None = None  # the same, with a title for each team
     reading: dict[str, str] = field(default_factory=dict)
 
     @cached_property
@@ -45,9 +46,12 @@ class ModelFile:
         return self.path.name.lower().removesuffix(".gz").endswith(suffixes)
 
     def find_header(
-        self, match: Callable[[list[str]], dict[str, int]], enough: Callable[[dict[str, int]], bool]
+        self,
+        match: Callable[[list[str]], dict[str, int]],
+        enough: Callable[[dict[str, int]], bool],
+        several: str = "",
     ) -> delimited.Table | None:
-        return delimited.find_header(self.text, match, enough, settled=bool(self.columns))
+        return delimited.find_header(self.text, match, enough, bool(self.columns), several)
 
     def first_row_as_header(self) -> delimited.Table:
         """For the message about a header in which too few titles are known."""

@@ -77,7 +77,7 @@ def save_shards(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
         >>> envs.load("club.shards").n_teams
         2
     """
-    mdp.criterion.require_plain("Shards", _ADVICE)
+    mdp.require_divisible("Shards", _ADVICE)
     ranks, path = mdp.ranks, Path(path)
     with ranks.agreed():
         own = [_write(path, team, part) for team, part in parts.team_parts(mdp)]

@@ -7,7 +7,15 @@ import numpy as np
 
 from teamrl.core.model import TeamMDP
 from teamrl.envs.formats.model_file import ModelFile
-from teamrl.envs.formats.tabular import episodes, model, rewards, suspects, titles, wildcards
+from teamrl.envs.formats.tabular import (
+    episodes,
+    model,
+    rewards,
+    suspects,
+    team_rewards,
+    titles,
+    wildcards,
+)
 from teamrl.envs.text import delimited, roles
 from teamrl.envs.text.cells import TRUE, Columns, read_columns, word
 from teamrl.envs.text.delimited import Table, title_key, title_words
@@ -17,15 +25,16 @@ _NAMES = [["state", "next_state"], ["action"]]
 _CODES = (*titles.FLAGS, "episode", "step", "outcome")
 _MOVE = {"state", "action", "next_state"}
 _SEQUENCE = {"episode", "step", *titles.FLAGS}  # any of these shows that rows follow each other
+_SEVERAL = "rewards"  # stands for all the teams' columns while the header is looked for
 
 
 def recognise(source: ModelFile) -> bool:
     """By titles that an edge list would not have."""
-    if any(source.columns.named.get(role) for role in titles.ROLES):
+    if source.team_rewards or any(source.columns.named.get(role) for role in titles.ROLES):
         return True
     if (table := _find(source)) is None:
         return False
-    found, payload = table.columns.keys(), {"action", "probability", "reward"}
+    found, payload = table.columns.keys(), {"action", "probability", "reward", _SEVERAL}
     cells = [title * (k in table.columns.values()) for k, title in enumerate(table.header)]
     sure, keys = delimited.match_roles(cells, titles.SURE).keys(), set(map(title_key, cells))
     # Between from and to, a `control` is a traffic signal and a `profit` the link's.
@@ -41,6 +50,9 @@ def read(source: ModelFile) -> TeamMDP:
     choices.check(file, table.header, titles.ROLES, "a table of transitions")
     if source.durations is not None:
         table.columns["duration"] = roles.place(file, source.durations, table.header)
+    table.columns.pop(_SEVERAL, None)
+    if (columns := _team_columns(table.header, source)) or source.team_rewards:
+        team_rewards.give_roles(table, columns, source.team_rewards)
     _settle_roles(table, source)
     rows = _rows(table, choices)
     if "next_state" in rows.values and not rows.values.keys() & {"probability", "count"}:
@@ -65,7 +77,7 @@ def read(source: ModelFile) -> TeamMDP:
     second = None if source.rewards is None else source.beside(source.rewards, "reward")
     if second:
         rows.values["reward"] = rewards.by_row(second, rows)
-    roles.notice_spare(table, choices)
+    roles.notice_spare(table, choices, team_rewards.advice(table))
     mdp = model.build(file, rows, source.undiscounted)
     for message in file.notices + (second.notices if second else []):
         mdp.notice(message)
@@ -78,15 +90,32 @@ def _find(source: ModelFile) -> Table | None:
         choices = replace(choices, ignored=[*choices.ignored, source.durations])
 
     def match(cells: list[str]) -> dict[str, int]:
-        return choices.match(cells, titles.match)
+        teams = _team_columns(cells, source)
+        found = choices.match(
+            [cell * (k not in teams) for k, cell in enumerate(cells)], titles.match
+        )
+        return found | {_SEVERAL: teams[0]} if teams else found
 
     def meant(found: dict[str, int]) -> bool:
-        return len(found) >= 3 and bool(found.keys() & {"action", "probability", "reward"})
+        return len(found) >= 3 and bool(
+            found.keys() & {"action", "probability", "reward", _SEVERAL}
+        )
 
     for enough in (lambda found: found.keys() >= _MOVE, meant):
-        if table := source.find_header(match, enough):
+        if table := source.find_header(match, enough, _SEVERAL):
             return table
     return None
+
+
+def _team_columns(cells: list[str], source: ModelFile) -> list[int]:
+    """Their titles do not count where the user has said what the reward is."""
+    choices = source.columns
+    single = source.rewards is not None or choices.of(("reward", "cost", "total_reward"))
+    if single and source.team_rewards is None:
+        return []
+    taken = choices.ignores(cells) | set(choices.match(cells, lambda _: {}).values())
+    free = [cell * (k not in taken) for k, cell in enumerate(cells)]
+    return team_rewards.find(cells if source.team_rewards else free, source.team_rewards)
 
 
 def _open(table: Table, choices: Choices, role: str) -> list[int]:
@@ -115,6 +144,10 @@ def _settle_roles(table: Table, source: ModelFile) -> None:
     only_last = title_key(table.title(found.get("truncated", table.width))) == "islast"
     if only_last and not (found.keys() & {"terminated", "continues"} or choices.of(titles.FLAGS)):
         raise roles.suspect(table, found["truncated"], "terminated", "may mark where episodes end")
+    if shared := bool(team_rewards.columns_of(table)):
+        drop("cost", "total_reward")
+        if choices.named.get("reward"):
+            raise table.file.error("columns names one reward, but teams names one for each team.")
     _settle_rewards(table, choices)
     for first, second in (
         ("probability", "count"),
@@ -132,7 +165,7 @@ def _settle_roles(table: Table, source: ModelFile) -> None:
         drop("episode", "step", "first")
     else:
         _check_trajectories(table, source, how)
-    has_rewards = bool(found.keys() & {"reward", "cost", "total_reward"})
+    has_rewards = shared or bool(found.keys() & {"reward", "cost", "total_reward"})
     if has_rewards and source.rewards is not None:
         raise table.file.error(
             "this table has a reward column, so the option rewards does not apply."
@@ -198,6 +231,7 @@ def _rows(table: Table, choices: Choices) -> Columns:
     blank = ["action"] if joining else ["next_state"]
     rows = read_columns(wider, _NAMES, optional=blank, codes=[*_CODES, *unknown])
     table.units = wider.units
+    team_rewards.stack(rows)
     rows.values["ended"] = episodes.endings(table, rows)
     if "cost" in rows.values:
         rows.values["reward"] = 0.0 - rows.values.pop("cost")
@@ -237,7 +271,9 @@ def _describe(table: Table, source: ModelFile) -> None:
     else:
         kind, moves = "a log of trajectories", "estimated; a step leads to the next row's state"
     earned = f"from {source.rewards}"
-    if source.rewards is None:
+    if each := team_rewards.columns_of(table):
+        earned = f"one for each team, in the columns {roles.listed(list(map(table.title, each)))}"
+    elif source.rewards is None:
         (role,) = found.keys() & {"reward", "cost", "total_reward"}
         earned = "minus " * (role == "cost") + f"the column {table.title(found[role])!r}"
         earned += ", over the count" * (role == "total_reward")

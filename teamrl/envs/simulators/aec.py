@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
 from teamrl.envs.simulators.environment import TeamEnv
 
@@ -18,12 +19,18 @@ def aec_env(mdp: TeamMDP, *, max_steps: int | None = None, render_mode: str | No
 
     Raises:
         ImportError: if PettingZoo is not installed.
+        InputError: if the teams share the states.
 
     Example:
         >>> from teamrl import envs
         >>> envs.aec_env(envs.karate()).possible_agents
         ['Mr. Hi', 'Officer']
     """
+    if isinstance(mdp, TeamMDP) and mdp.membership.shared:
+        raise InputError(
+            "aec_env has the teams take turns, but these teams share the states, so no state is "
+            "any team's turn. Use gymnasium.make('teamrl/Team-v0', mdp=mdp, vector_reward=True)."
+        )
     try:
         from teamrl.envs.simulators.turns import TeamAEC
     except ModuleNotFoundError as error:

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.model import TeamMDP
+from teamrl.core.parameters import truth
 from teamrl.envs.simulators.frames import StateMap
 
 ENV_ID = "teamrl/Team-v0"
@@ -21,6 +22,10 @@ class TeamEnv(gymnasium.Env[int, int]):
     unavailable action is replaced by the state's first available one, so that it is never a free
     way to wait; `info["action"]` is the action taken, and `info["duration"]` how long it took.
 
+    Where the teams share the states, `team` is 0, `team_rewards` has each team's own reward, and a
+    step's reward is their total. With `vector_reward` it is `team_rewards` itself, in the
+    `reward_space` that MO-Gymnasium's wrappers expect.
+
     `info["time"]` is the time gone by. Nothing is discounted: a reward counts for γ to the power of
     the time before its step. `info["step"]` counts the moves, but under a horizon it is the time,
     in whole steps, and the episode is truncated when that reaches the horizon.
@@ -28,7 +33,12 @@ class TeamEnv(gymnasium.Env[int, int]):
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012
 
-    def __init__(self, mdp: TeamMDP | None = None, render_mode: str | None = None) -> None:
+    def __init__(
+        self,
+        mdp: TeamMDP | None = None,
+        render_mode: str | None = None,
+        vector_reward: bool = False,
+    ) -> None:
         if not isinstance(mdp, TeamMDP):
             raise InputError(f"{ENV_ID} needs mdp=, a TeamMDP, not {mdp!r:.60}.")
         if render_mode not in (None, "rgb_array"):
@@ -36,6 +46,12 @@ class TeamEnv(gymnasium.Env[int, int]):
         self.mdp, self.render_mode = mdp, render_mode
         self.observation_space: Any = spaces.Discrete(mdp.n_states)
         self.action_space: Any = spaces.Discrete(mdp.n_actions)
+        self._membership, self._vector_reward = (
+            mdp.membership,
+            truth(vector_reward, "vector_reward"),
+        )
+        if self._vector_reward:
+            self.reward_space, self.reward_dim = _reward_space(mdp), mdp.n_teams
         self.state: int | None = None
         self.steps, self.time = 0, 0.0
         self._durations = mdp.durations if mdp.horizon is None else mdp.step_counts()
@@ -74,7 +90,7 @@ class TeamEnv(gymnasium.Env[int, int]):
         self.steps, self.time = 0, 0.0
         return self.state, self._info()
 
-    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[int, Any, bool, bool, dict[str, Any]]:
         mdp, state = self.mdp, self._current()
         index = action.item() if hasattr(action, "item") and np.prod(action.shape) == 1 else action
         if not (isinstance(index, int) and 0 <= index < mdp.n_actions):
@@ -86,12 +102,13 @@ class TeamEnv(gymnasium.Env[int, int]):
         first, last = mdp.transitions.indptr[row : row + 2]
         entry = first + self._draw(mdp.transitions.data[first:last].cumsum())
         self.state = int(mdp.transitions.indices[entry])
-        reward = float(mdp.rewards[state, taken])
+        paid = self._membership.paid(state, taken)
+        reward = paid.copy() if self._vector_reward else float(mdp.rewards[state, taken])
         duration = 1.0 if self._durations is None else float(self._durations[state, taken])
         self.time += duration
         self.steps += 1 if mdp.horizon is None else int(duration)
         info = self._info() | {"action": taken, "duration": duration}
-        info["team_rewards"] = mdp.membership.split(state, reward)
+        info["team_rewards"] = paid
         ended = bool(mdp.terminal[self.state])
         return self.state, reward, ended, self._time_is_up() and not ended, info
 
@@ -103,5 +120,13 @@ class TeamEnv(gymnasium.Env[int, int]):
         return self._map.frame(self._current()) if self._map else None
 
 
+def _reward_space(mdp: TeamMDP) -> spaces.Box:
+    """It takes in 0, which a team gets where it earns nothing."""
+    own = [mdp.membership.rewards_of(i)[states] for i, states in enumerate(mdp.team_states())]
+    low, high = np.array([(each.min(initial=0), each.max(initial=0)) for each in own]).T
+    return spaces.Box(low, high, dtype=np.float64)
+
+
 if ENV_ID not in gymnasium.registry:
-    gymnasium.register(ENV_ID, entry_point="teamrl.envs.simulators:TeamEnv")
+    # Gymnasium's checker would warn of a reward that is a vector.
+    gymnasium.register(ENV_ID, "teamrl.envs.simulators:TeamEnv", disable_env_checker=True)

@@ -219,6 +219,10 @@ class Columns:
     def name(self, role: str, row: int) -> Any:
         return self.names[role][self.values[role][row]]
 
+    def wide(self, role: str) -> np.ndarray:
+        """(rows, k), of a role that one column or several may have."""
+        return self.values[role].reshape(len(self.lines), -1)
+
     def take(self, rows: np.ndarray) -> "Columns":
         """Some of the rows, by mask or by index."""
         values = {role: column[rows] for role, column in self.values.items()}

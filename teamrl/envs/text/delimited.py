@@ -326,11 +326,13 @@ def find_header(
     roles: Roles | Callable[[list[str]], dict[str, int]],
     enough: Callable[[dict[str, int]], bool],
     settled: bool = False,
+    several: str = "",
 ) -> Table | None:
     """The table under the first line whose titles are `enough`, split so that most rows fit it.
 
     A comment can be the header, as numpy.savetxt writes it, if no other line is. Two columns with
-    one title are refused, unless they differ in a unit and the user has `settled` the roles.
+    one title are refused, unless they differ in a unit and the user has `settled` the roles, or
+    their role is the one that `several` columns may have.
     """
     match = roles if callable(roles) else partial(match_roles, roles=roles)
     found = []
@@ -363,8 +365,10 @@ def find_header(
     _, number, delimiter, cells, shifted = max(found)
     raw, end = split_at(file.head.split("\n"), number - 1, delimiter)
     columns, keys = match(cells), [title_key(cell) for cell in cells]
-    for column in columns.values():
-        if (cells.count(cells[column]) if settled else keys.count(keys[column])) > 1:
+    for role, column in columns.items():
+        if (
+            cells.count(cells[column]) if settled or role == several else keys.count(keys[column])
+        ) > 1:
             raise file.error(
                 f"two columns are titled like {cells[column]!r}. Name the one that is meant, with "
                 "--columns ROLE=TITLE.",

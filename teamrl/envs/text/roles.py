@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from teamrl.core.errors import InputError, unknown
+from teamrl.core.errors import InputError, and_more, unknown
 from teamrl.envs.text import delimited
 from teamrl.envs.text.decoding import TextFile
 from teamrl.envs.text.delimited import Roles, Table, title_key, trim
@@ -51,20 +51,20 @@ class Choices:
         return Choices({role: self.named[role] for role in roles if role in self.named})
 
     def ignores(self, header: Sequence[str]) -> set[int]:
-        return {k for title in self.ignored for k in _places(title, header)}
+        return {k for title in self.ignored for k in places(title, header)}
 
     def match(
         self, cells: list[str], usual: Callable[[list[str]], dict[str, int]]
     ) -> dict[str, int]:
         """Each role's column: as named here, or else as `usual` finds among the other titles."""
-        found = {
-            role: places[0]
+        chosen = {
+            role: found[0]
             for role, title in self.named.items()
-            if title and (places := _places(title, cells))
+            if title and (found := places(title, cells))
         }
-        taken = self.ignores(cells) | set(found.values())
+        taken = self.ignores(cells) | set(chosen.values())
         rest = usual([cell * (k not in taken) for k, cell in enumerate(cells)])
-        return {role: k for role, k in rest.items() if role not in self.named} | found
+        return {role: k for role, k in rest.items() if role not in self.named} | chosen
 
     def check(self, file: TextFile, header: Sequence[str], roles: Iterable[str], kind: str) -> None:
         """Refuse a role that this `kind` of file lacks, and a title that its `header` lacks."""
@@ -74,15 +74,15 @@ class Choices:
         for role, title in [*self.named.items(), *(("ignore", title) for title in self.ignored)]:
             if title and not header:
                 raise file.error(f"columns names {title!r}, but this file has no titles.")
-            if title and not (places := _places(title, header)):
+            if title and not (found := places(title, header)):
                 raise file.error(str(unknown("column", title, filter(None, header))))
-            if title and len(places) > 1 and role != "ignore":
+            if title and len(found) > 1 and role != "ignore":
                 raise file.error(f"two columns are {title!r}.")
-            if title and owners.setdefault(places[0], role) != role:
+            if title and owners.setdefault(found[0], role) != role:
                 raise file.error(f"columns gives {title!r} two roles.")
 
 
-def _places(title: str, header: Sequence[str]) -> list[int]:
+def places(title: str, header: Sequence[str]) -> list[int]:
     """The columns with this title: exactly, or else loosely."""
     exact = [k for k, cell in enumerate(header) if cell == trim(title)]
     key = title_key(title)
@@ -93,11 +93,11 @@ def place(file: TextFile, title: str, header: Sequence[str], kind: str = "column
     """The one column or attribute that the user means by `title`."""
     if not any(header):
         raise file.error(f"there is no {kind} {title!r}, nor any other with a title.")
-    if not (places := _places(title, header)):
+    if not (found := places(title, header)):
         raise file.error(str(unknown(kind, title, filter(None, header))))
-    if len(places) > 1:
+    if len(found) > 1:
         raise file.error(f"two {kind}s are {title!r}.")
-    return places[0]
+    return found[0]
 
 
 def by_titles(roles: Roles) -> Callable[[list[str]], dict[str, int]]:
@@ -117,8 +117,7 @@ def spare(table: Table, choices: Choices | None = None) -> list[int]:
 
 
 def listed(titles: Sequence[str]) -> str:
-    shown = ", ".join(f"{title!r:.40}" for title in titles[:_LISTED_TITLES])
-    return shown + f" and {len(titles) - _LISTED_TITLES} more" * (len(titles) > _LISTED_TITLES)
+    return and_more([f"{title!r:.40}" for title in titles[:_LISTED_TITLES]], len(titles))
 
 
 def notice_spare(table: Table, choices: Choices | None = None, advice: str = "") -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from teamrl.core import groups
 from teamrl.core.errors import UnboundedError
 from teamrl.core.model import TeamMDP
 from teamrl.core.status import Status
@@ -54,7 +55,7 @@ def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Ba
     ranks = mdp.ranks
     ranks.tidy()
     # A team cannot span ranks, so there the teams stay, and are summed.
-    together = mdp if ranks.count > 1 else mdp.replace(teams=np.zeros(mdp.n_states, np.int64))
+    together = mdp if ranks.count > 1 else groups.as_one_team(mdp)
     seconds = max(*ranks.everyone(result.seconds), _LEAST_SECONDS)
     large = sum(ranks.everyone(mdp.transitions.nnz)) >= _LARGE
     trained = sum(ranks.everyone(float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards))))

@@ -43,8 +43,7 @@ def sweep(
     while waiting:
         beta, first = waiting.pop(0), result is None
         result = solve(beta, result)
-        earnings = (result.occupancy.cpu().numpy() * mdp.rewards).sum(1)
-        groups = [earnings[states] for states in mdp.team_states()]
+        groups = mdp.membership.earnings(result.occupancy.cpu().numpy())
         rewards = [float(group.sum()) for group in groups]
         inequality = float(np.mean([group.var() for group in groups]))
         certificate = (result.value, result.upper_bound, result.gap, result.status)

@@ -74,7 +74,11 @@ class Map:
             self._close_up(axes, self._centre)
         if len(self._live) <= NAMED_NODES:
             self._name_states(axes)
-        axes.set_title("The teams, and where the policy goes")
+        axes.set_title(
+            "The teams, and where the policy goes"
+            if self._mdp.n_teams > 1
+            else "Where the policy goes"
+        )
         samples = [
             Line2D([], [], color=_INKS[k], linewidth=_WIDTHS[k] * max(weight, 1), label=label)
             for k, label, _ in self._classes

@@ -1,9 +1,11 @@
 """What all of a run's pictures share. None uses pyplot, so none needs a screen."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import matplotlib.style
@@ -12,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from teamrl.core.errors import unknown
 from teamrl.core.terminal import printable
 from teamrl.runs import files
 from teamrl.runs.reports import fonts
@@ -30,17 +33,38 @@ _STYLE = {
 }
 
 
+class Picture(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        with _styled(), io.BytesIO() as file:
+            self.savefig(file, format="png")
+            return file.getvalue()
+
+
+def _styled() -> Any:
+    return matplotlib.style.context(["default", _STYLE])
+
+
 @contextmanager
-def picture(path: Path, width: float, height: float, dpi: int = DPI) -> Iterator[Figure]:
-    """A figure of this size in inches, saved as a PNG when the block ends."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        figure = Figure(figsize=(width, height), dpi=dpi, layout="constrained")
+def picture(path: Any, width: float, height: float, dpi: int = DPI) -> Iterator[Figure]:
+    """A figure of this size in inches, saved when the block ends unless `path` is None."""
+    path = None if path is None else Path(path).expanduser()
+    kind = (path.suffix.lower().removeprefix(".") if path else "") or "png"
+    if kind not in (kinds := FigureCanvasAgg.get_supported_filetypes()):
+        raise unknown("kind of picture", kind, kinds)
+    with _styled(), warnings.catch_warnings():
+        figure = Picture(figsize=(width, height), dpi=dpi, layout="constrained")
         yield figure
         if not fonts.cover(figure):  # which has warned once, where matplotlib would for each glyph
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        if path is None:
+            return
         with files.atomic(path) as file:
-            # savefig would draw everything twice, once only to lay it out.
-            FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": _COMPRESSION})
+            if kind != "png":
+                figure.savefig(file, format=kind)
+            else:  # savefig would draw everything twice, once only to lay it out
+                FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": _COMPRESSION})
 
 
 def team_colours(count: int) -> np.ndarray:

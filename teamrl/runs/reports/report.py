@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
+from teamrl.core import groups
 from teamrl.core.model import TeamMDP
 from teamrl.core.terminal import printable
 from teamrl.envs.building.moves import neighbours
@@ -34,14 +35,16 @@ def drawn_sizes(mdp: TeamMDP) -> tuple[int, int]:
 def draw(
     path: Path, title: str, mdp: TeamMDP, result: Result, baseline: Baseline | None, tol: float
 ) -> None:
-    links = _links(mdp)
+    places, occupancy = _places(mdp, result.occupancy.cpu().numpy())
+    links = _links(places)
     many = _LEGEND_TEAMS < mdp.n_teams <= _NAMED_TEAMS
     panels = [["gap", "network"], ["teams", "network"]] if links is not None else [["gap", "teams"]]
     width, height = (14, 7.5 + 2.5 * many) if links is not None else (12, 4.8 + 3.5 * many)
     city, colours, ratio, dpi = None, team_colours(mdp.n_teams), 1.4, DPI
     if links is not None and mdp.positions is not None:
-        city = maps.Map(mdp, links, result.occupancy.cpu().numpy())
-        colours, ratio, dpi = city.colours, city.inches[0] / _CHART_INCHES, maps.DPI
+        city = maps.Map(places, links, occupancy)
+        colours = city.colours if places is mdp else colours
+        ratio, dpi = city.inches[0] / _CHART_INCHES, maps.DPI
         width, height = round(_CHART_INCHES + 1 + city.inches[0]), max(city.inches[1] + 2, height)
     with picture(path, width, height, dpi) as figure:
         axes = figure.subplot_mosaic(
@@ -60,12 +63,19 @@ def draw(
         if city:
             city.draw(axes["network"])
         elif links is not None:
-            _network(axes["network"], mdp, result, links)
+            _network(axes["network"], places, occupancy, links)
         notes = [str(line) for line in (result.meaning, baseline) if line]
         # A picture is passed on, and its reader has no use for the folders of the input files.
         notices = [re.sub(r"^\S*[/\\]", "", notice) for notice in result.notices[:5]]
         notes += [textwrap.shorten(f"Note: {printable(notice)}", 400) for notice in notices]
         figure.supxlabel("\n".join(textwrap.fill(note, 12 * width) for note in notes), fontsize=10)
+
+
+def _places(mdp: TeamMDP, occupancy: np.ndarray) -> tuple[TeamMDP, np.ndarray]:
+    """What to draw as a network. Where teams own no places, it is one team's, with all visits."""
+    if mdp.grouped:
+        return groups.of_one_member(mdp), occupancy.reshape(mdp.n_teams, -1, mdp.n_actions).sum(0)
+    return groups.as_one_team(mdp) if mdp.membership.shared else mdp, occupancy
 
 
 def _convergence(axes: Axes, result: Result, tol: float) -> None:
@@ -145,9 +155,9 @@ def _links(mdp: TeamMDP) -> sp.csr_array | None:
     return None if links.nnz > 2 * most_links else links
 
 
-def _network(axes: Axes, mdp: TeamMDP, result: Result, links: sp.csr_array) -> None:
+def _network(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, links: sp.csr_array) -> None:
     live = np.flatnonzero(~mdp.terminal)
-    teams, visits = mdp.teams[live], result.occupancy.sum(1).cpu().numpy()[live].clip(0)
+    teams, visits = mdp.teams[live], occupancy.sum(1)[live].clip(0)
     places, edges = layout.positions(links, teams), sp.triu(links, format="coo")
     ends = np.stack([places[edges.row], places[edges.col]], 1)
     opacity = float(np.clip(16 / np.sqrt(edges.nnz + 1), 0.08, 0.9))
@@ -163,7 +173,7 @@ def _network(axes: Axes, mdp: TeamMDP, result: Result, links: sp.csr_array) -> N
         dots = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours]
         names = [short(name) for name in mdp.team_names]
         axes.legend(dots, names, ncols=6, loc="upper center", bbox_to_anchor=(0.5, 0))
-    axes.set_title("States, coloured by team and sized by visits")
+    axes.set_title("States, " + "coloured by team and " * (mdp.n_teams > 1) + "sized by visits")
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.06)
     axes.set_axis_off()

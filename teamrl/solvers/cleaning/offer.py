@@ -36,7 +36,7 @@ class Offer:
     def advantages(self, tangent: Tangent, rewards: Tensor, accuracy: float) -> np.ndarray:
         """(outcomes, offer). `rewards` are the tangent's under the chain's policy."""
         model, columns = self._model, self._shaping(rewards, accuracy)
-        columns[:, model.n_teams :] += tangent.extra[self._pairs]
+        columns[:, model.teams.owners :] += tangent.extra[self._pairs]
         teams = model.teams.to_states(torch.arange(model.n_teams, device=model.device))
         columns.scatter_add_(1, teams[self._states, None], tangent.slope[self._pairs, None])
         return self._joined(columns * self._units[:, None]).T

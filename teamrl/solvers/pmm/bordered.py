@@ -169,14 +169,14 @@ class Bordered:
             self._linear_tangent = tangent if problem.linear else None
             return tangent
         outcomes = model.teams.host_pair_sums(host(known.slope) * mu, problem.n_outcomes)
-        if problem.n_outcomes > model.n_teams:
-            outcomes[model.n_teams :] = mu @ host(known.extra)
+        if problem.n_outcomes > problem.in_slope:
+            outcomes[problem.in_slope :] = mu @ host(known.extra)
         return Tangent(known.point, outcomes, known.slope, known.extra)
 
     def _weighted_gradient(self, tangent: Tangent, weights: np.ndarray) -> np.ndarray:
         """`TeamProblem.weighted_gradient`, on the host."""
         gradient = host(tangent.slope) * self._model.teams.host_to_pairs(weights)
-        if len(weights) > (teams := self._model.n_teams):
+        if len(weights) > (teams := self._problem.in_slope):
             gradient += host(tangent.extra) @ weights[teams:]
         return gradient
 

@@ -114,9 +114,10 @@ def _assembly(problem: TeamProblem) -> float:
 
 
 def _terms(problem: TeamProblem) -> float:
-    """A pair has its own state and its team, and if curved two more rows."""
+    """A pair has its own state and its teams, and if curved two more rows."""
     lengths = np.diff(problem.model.host_transitions.indptr)
-    return count_terms(lengths + (2 if problem.linear else 4))
+    teams = 1 if problem.in_slope else problem.model.n_teams
+    return count_terms(lengths + teams + (1 if problem.linear else 3))
 
 
 def _branches(model: TensorMDP) -> bool:

@@ -16,7 +16,7 @@ cleared of that state's row of F, which moves the cancellation into D, among num
 has LᵀL more, where L has a row for each state.
 
 A team's row touches only its own states, so it adds little fill, and a solve costs about the same
-however many teams there are.
+however many teams there are. Teams that share the states have a full row each.
 """
 
 from typing import NamedTuple
@@ -154,7 +154,7 @@ class Factoriser:
 
     def _vectors(self, hessian: HessianModel, tangent: Tangent) -> list[np.ndarray]:
         """The pair vectors that hold the entries of F, N and −G, in the order of `_groups`."""
-        teams = self._problem.model.n_teams
+        teams = self._problem.in_slope
         vectors = [squares.vector for squares in (*hessian.by_state, *hessian.wider)]
         others = self._outcomes[self._outcomes >= teams] - teams
         return [*vectors, -host(tangent.slope), *(-host(tangent.extra)[:, j] for j in others)]
@@ -169,14 +169,14 @@ class Factoriser:
             _RowGroup(squares.used, squares.group, len(squares.signs))
             for squares in (*hessian.by_state, *hessian.wider)
         ]
-        teams, row = self._outcomes[self._outcomes < model.n_teams], np.full(model.n_teams, -1)
+        teams, row = self._outcomes[self._outcomes < problem.in_slope], np.full(model.n_teams, -1)
         row[teams] = np.arange(len(teams))
         # A linear outcome's zeros stay zeros, and are left out.
         earning = host(tangent.slope) != 0 if problem.utility.linear else every
         groups.append(_RowGroup(earning & (row[team] >= 0), row[team], len(teams)))
-        for j in self._outcomes[len(teams) :] - model.n_teams:
-            shared = j == 0 and problem.shared is not None
-            groups.append(_RowGroup(every if shared else host(tangent.extra)[:, j] != 0, 0, 1))
+        for j in self._outcomes[len(teams) :]:
+            column = host(tangent.extra)[:, j - problem.in_slope]
+            groups.append(_RowGroup(column != 0 if problem.is_linear(j) else every, 0, 1))
         return groups
 
     def _lay_out(

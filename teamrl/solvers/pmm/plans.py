@@ -101,7 +101,7 @@ class Plans:
     def _earned(self, choice: Tensor) -> np.ndarray:
         """A plan's outcomes, from vectors that have an entry for each node and not each pair."""
         visits, tangent = Chain(self._model, choice).visits(), self._tangent
-        teams = self._model.teams.sums(visits * tangent.slope[choice])
+        teams = self._model.teams.sums(visits * tangent.slope[choice])[: self._problem.in_slope]
         return torch.cat([teams, visits @ tangent.extra[choice]]).cpu().numpy()
 
     def _occupancy(self, column: Tensor) -> Tensor:

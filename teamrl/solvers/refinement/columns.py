@@ -154,9 +154,14 @@ class Columns:
     def _why_lifted(self, lifts: np.ndarray) -> str:
         """A team with only gains, in states that can be reached, is positive but for underflow."""
         problem, model = self._problem, self._problem.model
-        slope = problem.tangent(self._mixture()).slope
-        signs = torch.stack([slope > 0, slope < 0], 1).double()
-        gains, losses = model.total(model.teams.sums(model.pairs.sum(signs))).cpu().numpy().T
+        at, ones = problem.tangent(self._mixture()), torch.ones_like(self._columns[:, :1])
+
+        def pairs_with(sign: int) -> np.ndarray:
+            slope, extra = ((sign * x > 0).double() for x in (at.slope, at.extra))
+            counts = model.total(problem.along(replace(at, slope=slope, extra=extra), ones))
+            return counts[: model.n_teams, 0].cpu().numpy()
+
+        gains, losses = pairs_with(1), pairs_with(-1)
         poor = (lifts > 0) @ (self._objective.rows[:, : model.n_teams] != 0)
         only_gains = ((gains > 0) & (losses == 0))[poor].all()
         return UNDERFLOWS if only_gains and not problem.constraints else NOT_POSITIVE

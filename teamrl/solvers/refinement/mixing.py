@@ -7,7 +7,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from teamrl.solvers.objective import Objective, Prices
@@ -106,9 +105,7 @@ class Mixing:
 
     def _jacobian(self, tangent: Tangent) -> np.ndarray:
         """(m, k): each outcome's slope along each column."""
-        model = self._problem.model
-        teams = model.teams.sums(model.pairs.sum(tangent.slope[:, None] * self._columns))
-        return model.total(torch.cat([teams, tangent.extra.T @ self._columns])).cpu().numpy()
+        return self._problem.model.total(self._problem.along(tangent, self._columns)).cpu().numpy()
 
     def _derivatives(self, at: _Point) -> tuple[np.ndarray, np.ndarray]:
         """The merit's gradient along the simplex, and minus its Hessian, by relative changes."""

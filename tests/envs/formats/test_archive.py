@@ -72,7 +72,7 @@ def header(**changes):
 @pytest.mark.parametrize(
     ("member", "change", "message"),
     [
-        ("header", header(format_version=3), "version is 3"),
+        ("header", header(format_version=4), "version is 4"),
         ("header", header(team_names=["a"]), "team names"),
         ("header", header(state_names={"range": [0, 10**15, 1]}), "state_names"),
         ("rewards", lambda old: old.astype(object), "wrong type"),

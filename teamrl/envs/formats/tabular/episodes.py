@@ -65,7 +65,7 @@ def joined(table: Table, rows: Columns) -> Columns:
     values["ended"][:-1] |= goes_on & ~acts[1:] & values["ended"][1:]
     lost = acts & (values["next_state"] == BLANK) & ~values["ended"]
     if lost.any():
-        earning = int((np.nan_to_num(values["reward"][lost]) != 0).sum())
+        earning = int(np.nan_to_num(rows.wide("reward")[lost]).any(1).sum())
         table.file.notice(
             f"{lost.sum():,} row(s) like this are left out, since no next row shows where they "
             f"led; {earning:,} of them have a reward. If their episodes ended there, mark them in "
@@ -121,7 +121,7 @@ def _check_groups(table: Table, rows: Columns, goes_on: np.ndarray) -> None:
 def _check_idle_rows(table: Table, rows: Columns, acts: np.ndarray, goes_on: np.ndarray) -> None:
     """A row with no action can only close an episode, and its reward would be lost."""
     rule = "A row holds a state, the action taken there, and the reward for that action."
-    if (paid := ~acts & (np.nan_to_num(rows.values["reward"]) != 0)).any():
+    if (paid := ~acts & np.nan_to_num(rows.wide("reward")).any(1)).any():
         raise table.file.error(
             f"this row has a reward but no action. {rule} Move the reward up to the step that "
             "earned it.",

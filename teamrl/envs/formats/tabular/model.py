@@ -21,8 +21,9 @@ _MOST_STEPS = 1e18  # so that no sum of counts overflows
 def build(file: TextFile, rows: Columns, undiscounted: bool) -> TeamMDP:
     """The model of state, action, next_state, reward, ended, and a probability or else a count.
 
-    `rows` may have a duration too, and is emptied to free its memory. In an `undiscounted`
-    model, a state where nothing more can happen is terminal.
+    `rows` may have a duration too, or a reward for each of the teams that it names for that role.
+    It is emptied to free its memory. In an `undiscounted` model, a state where nothing more can
+    happen is terminal.
     """
     is_log, count = "count" in rows.values, len(rows.lines)
     _check_values(file, rows)
@@ -32,20 +33,21 @@ def build(file: TextFile, rows: Columns, undiscounted: bool) -> TeamMDP:
     pairs = rows.values["state"].astype(index_type(shape[0] * shape[1]))
     pairs = pairs * shape[1] + rows.values["action"]
     chance = rows.values["count" if is_log else "probability"]
-    reward = rows.values.pop("reward")
+    reward, teams = rows.wide("reward"), rows.names.get("reward")
     totals = np.bincount(pairs, chance, shape[0] * shape[1])
     if not is_log:
         _check_totals(file, rows, pairs, totals)
     reward[chance == 0] = 0
     durations = None
     if "duration" in rows.values:
-        durations = _durations(file, rows, pairs, chance * (reward > -np.inf), shape)
+        durations = _durations(file, rows, pairs, chance * (reward > -np.inf).all(1), shape)
     if undiscounted:
-        eventful = ((ends != rows.values["state"]) | (reward != 0)) & (chance > 0)
+        eventful = ((ends != rows.values["state"]) | reward.any(1)) & (chance > 0)
         terminal = _with_resting(file, names, terminal, rows.values["state"][eventful])
     with np.errstate(over="ignore"):
-        earned = np.bincount(pairs, np.multiply(reward, chance, out=reward), len(totals))
-    expected = earned / np.where(totals > 0, totals, 1)
+        reward *= chance[:, None]
+        earned = np.array([np.bincount(pairs, own, len(totals)) for own in reward.T])
+    expected = (earned / np.where(totals > 0, totals, 1)).reshape(-1, *shape)
     acting = np.bincount(rows.values["state"], minlength=shape[0]) > 0
     action_names = rows.names["action"]
     rows.values.clear()  # the peak of memory comes next
@@ -67,7 +69,7 @@ def build(file: TextFile, rows: Columns, undiscounted: bool) -> TeamMDP:
     try:
         return TeamMDP(
             Owned(transitions),
-            expected.reshape(shape),
+            expected[0] if teams is None else dict(zip(teams, expected, strict=True)),
             discount=DISCOUNT,
             durations=durations,
             terminal=terminal,
@@ -137,16 +139,18 @@ def _check_values(file: TextFile, rows: Columns) -> None:
     weight, most, allowed = "probability", 1 + TYPED_ROUNDING, "in [0, 1], or end in %"
     if "count" in rows.values:
         weight, most, allowed = "count", _MOST_STEPS, f"between 0 and {_MOST_STEPS:g}"
-    chance, reward = rows.values[weight], rows.values["reward"]
+    chance, teams = rows.values[weight], rows.names.get("reward")
     if not chance.any() and weight == "count":
         raise file.error("every count is 0.")
-    for role, wrong, rule in [
-        (weight, ~((chance >= 0) & (chance <= most)), allowed),
-        ("reward", ~(reward < np.inf) & (chance > 0), "finite, or -inf for an unavailable action"),
-    ]:
+    checks = [(weight, chance, ~((chance >= 0) & (chance <= most)), allowed)]
+    for k, reward in enumerate(rows.wide("reward").T):
+        role = "reward" if teams is None else f"reward for team {teams[k]!r}"
+        wrong = ~(reward < np.inf) & (chance > 0)
+        checks.append((role, reward, wrong, "finite, or -inf for an unavailable action"))
+    for role, values, wrong, rule in checks:
         if wrong.any():
             row = int(wrong.argmax())
-            value = rows.values[role][row]
+            value = values[row]
             shown = "missing or NaN" if np.isnan(value) else f"{value:g}"
             raise file.error(
                 f"the {role} of {pair(rows, row)} is {shown}; it must be {rule}.", rows.lines[row]

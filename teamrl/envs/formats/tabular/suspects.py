@@ -183,10 +183,10 @@ def _shape(rows: Columns) -> tuple[bool, bool, bool]:
     """Whether weights on the rows would change the model; and if they look tallied, or a log."""
     values = rows.values
     pairs = values["state"].astype(np.int64) * len(rows.names["action"]) + values["action"]
-    columns = [pairs, values["next_state"], values["ended"], values["reward"]]
+    columns = [pairs, values["next_state"], values["ended"], *rows.wide("reward").T]
     order = np.lexsort(columns[::-1])
     changes = np.array([column[order][1:] != column[order][:-1] for column in columns])
-    n_pairs, n_moves, n_rows = (1 + changes[:k].any(0).sum() for k in (1, 3, 4))
+    n_pairs, n_moves, n_rows = (1 + changes[:k].any(0).sum() for k in (1, 3, None))
     grouped = 1 + np.count_nonzero(np.diff(pairs)) == n_pairs
     in_time = not grouped and _breaks(rows).mean() <= 1 - _MOST
     distinct = (n_rows if grouped else n_moves) == len(pairs)
