@@ -21,6 +21,7 @@ TERM_COST = 50  # LAPACK's operations in the time that a listed term takes, set-
 AMD_DENSE = 10  # times the root of the size: the length from which AMD calls a column dense
 NEARLY_DENSE = 0.15  # of that length
 PADDING_COST = 7  # AMD's operations in the time that one more of each factorisation takes in all
+FULL, LEAST_FULL = 0.25, 3  # the share of the pairs in a full row, and how many repay a table
 PANEL = 64  # columns of LAPACK's workspace, which it needs to work in blocks
 
 
@@ -67,17 +68,54 @@ class _Terms:
         products *= self._columns.data.take(self._second, out=self._scratch, mode="wrap")
 
 
+class _FullRows:
+    """The last rows of C, from `first` on, as a dense table. `rest` is Cᵀ without them.
+
+    Their terms grow with the square of their number, and cost far less as one dense product.
+    """
+
+    def __init__(self, columns: sp.csr_array, first: int) -> None:
+        self._columns, self._first, (pairs, size) = columns, first, columns.shape
+        self.rest, self._table = sp.csr_array(columns[:, :first]), columns[:, first:].toarray()
+        self._above = np.triu_indices(size - first)
+        self._scaled = np.empty((pairs, size - first))
+
+    @staticmethod
+    def among(columns: sp.csr_array) -> "_FullRows | None":
+        pairs, size = columns.shape
+        full = np.flatnonzero(np.bincount(columns.indices, minlength=size) > FULL * pairs)
+        worthwhile = len(full) >= LEAST_FULL and 0 < size - full[0] <= min(2 * len(full), size - 1)
+        return _FullRows(columns, int(full[0])) if worthwhile else None
+
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each entry that `sums` gives."""
+        rows, cols = np.indices((self._first, self._table.shape[1])).reshape(2, -1)
+        own_rows, own_cols = self._above
+        return np.append(rows, self._first + own_rows), self._first + np.append(cols, own_cols)
+
+    def refill(self) -> None:
+        self.rest.data[:] = self._columns.data[self._columns.indices < self._first]
+        self._table = self._columns[:, self._first :].toarray()
+
+    def sums(self, theta: np.ndarray) -> np.ndarray:
+        scaled = np.multiply(self._table, theta[:, None], out=self._scaled)
+        return np.append(self.rest.T @ scaled, (self._table.T @ scaled)[self._above])
+
+
 class SparseNormal:
     """`block` is the number of rows in D's full block."""
 
     def __init__(self, columns: sp.csr_array, block: int) -> None:
-        self._terms, size, index = _Terms(columns), columns.shape[1], columns.indices.dtype
+        self._full, size, index = _FullRows.among(columns), columns.shape[1], columns.indices.dtype
+        self._terms = _Terms(self._full.rest if self._full else columns)
         self._above = np.triu_indices(block, 1) if block else (np.zeros(0, int),) * 2
         rows, cols = self._terms.positions()
         listed = len(rows)
-        # D's entries need their places in the pattern too.
-        rows = np.concatenate([rows, np.arange(size), size - block + self._above[0]], dtype=index)
-        cols = np.concatenate([cols, np.arange(size), size - block + self._above[1]], dtype=index)
+        # D's entries, and those of the full rows, need their places in the pattern too.
+        more = [(np.arange(size),) * 2, tuple(size - block + side for side in self._above)]
+        more += [self._full.positions()] if self._full else []
+        rows = np.concatenate([rows, *(places[0] for places in more)], dtype=index)
+        cols = np.concatenate([cols, *(places[1] for places in more)], dtype=index)
         entries = _by_position(rows, cols, size)
         new = np.ones(len(rows) + 1, bool)
         np.not_equal(entries.indices[1:], entries.indices[:-1], out=new[1:-1])
@@ -87,14 +125,20 @@ class SparseNormal:
         self._matrix = _padded(entries.indices[new[:-1]], numbers[entries.indptr])
         self._padding = np.zeros(self._matrix.shape[0] - size)
         self._terms.place(slots[:listed], self._matrix.nnz)
-        self._diagonal, self._block = np.split(slots[listed:].astype(np.intp), [size])
+        self._diagonal, self._block, self._of_full = np.split(
+            slots[listed:].astype(np.intp), [size, size + len(self._above[0])]
+        )
         self._solver: qdldl.Solver | None = None
 
     def factorise(
         self, theta: np.ndarray, diagonal: np.ndarray, block: np.ndarray | None, changed: bool
     ) -> Solve:
         """A solver that is valid until the next call. `changed` says that C's values have."""
+        if self._full and changed:
+            self._full.refill()
         self._matrix.data = data = self._terms.sums(theta, changed)
+        if self._full:
+            data[self._of_full] = self._full.sums(theta)
         data[self._diagonal] = data[self._diagonal] * (1 + BOOST) + diagonal
         data[self._matrix.indptr[len(diagonal) + 1 :] - 1] = 1  # the padding's diagonal
         if block is not None:
@@ -116,7 +160,7 @@ def _padded(rows: np.ndarray, starts: np.ndarray) -> sp.csc_matrix:
     """An upper triangle of this pattern, perhaps with more unknowns that are linked by zeros.
 
     The ordering puts dense columns last at no cost, but takes time in the square of the length of
-    one that is nearly dense, as a district's is. ChainPattern to the new unknowns make those dense.
+    one that is nearly dense, as a district's is. Links to the new unknowns make those dense.
     """
     size, lengths = len(starts) - 1, np.diff(starts).astype(float)
     dense = AMD_DENSE * (size**0.5 + AMD_DENSE)  # even after as many new unknowns

@@ -114,10 +114,11 @@ def _assembly(problem: TeamProblem) -> float:
 
 
 def _terms(problem: TeamProblem) -> float:
-    """A pair has its own state and its teams, and if curved two more rows."""
+    """A pair has its own state and its team, and if curved two more rows."""
     lengths = np.diff(problem.model.host_transitions.indptr)
-    teams = 1 if problem.in_slope else problem.model.n_teams
-    return count_terms(lengths + teams + (1 if problem.linear else 3))
+    terms = count_terms(lengths + (2 if problem.linear else 4))
+    # Teams that share the states have full rows, which a dense product serves.
+    return terms + (0 if problem.in_slope else problem.model.n_teams * float(lengths.sum()))
 
 
 def _branches(model: TensorMDP) -> bool:

@@ -51,3 +51,13 @@ def test_the_padding_of_nearly_dense_rows_changes_no_answer():
     maker = normal.SparseNormal(matrix, 8)
     assert maker._matrix.shape[0] > matrix.shape[1]
     assert_solves(maker, matrix, 8, 4)
+
+
+@pytest.mark.parametrize("block_rows", [0, 2, 5])
+def test_full_rows_go_through_a_dense_product(block_rows):
+    rng = np.random.default_rng(0)
+    full = rng.normal(size=(400, 5)) * (rng.random((400, 5)) < [0.9, 1, 0.5, 1, 0.05])
+    matrix = sp.hstack([columns(0, 200, 10), sp.csr_array(full)], format="csr")
+    maker = normal.SparseNormal(matrix, block_rows)
+    assert maker._full.rest.shape[1] == 210
+    assert_solves(maker, matrix, block_rows, 5)
