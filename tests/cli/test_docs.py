@@ -82,6 +82,13 @@ def test_the_help_names_every_utility_welfare_and_solver():
     assert {*schema.UTILITIES, *schema.WELFARES, *registry.NAMES} <= words
 
 
+def test_the_patients(capsys):
+    exec(blocks("sharing.md", "python")[0], {})
+    assert capsys.readouterr().out.startswith(blocks("sharing.md", "text")[0])
+    for block in blocks("sharing.md", "sh"):
+        run_commands(block)
+
+
 def test_the_criteria(capsys):
     exec(block := blocks("criteria.md", "python")[0], {})
     printed = [line.split()[0] for line in capsys.readouterr().out.splitlines()]

@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 MOST_TEAMS = 6  # the corners multiply about tenfold with each team
 LEAST_TOL = 1e-7  # ten times the corners' own rounding
 MARK_TOL = 1e-6
-# Of the max-min policies, only a leximin is sure to lie on the front.
-_MARKS = {"max-min": Leximin(), "Nash": Nash(), "total": Utilitarian()}
 _SHOWN = 20  # points in a summary
 _STOPS = {
     Status.OPTIMAL: "The front is proven to be within the tolerance.",
@@ -54,7 +52,8 @@ class ParetoFront:
         weights: (K, teams), weights of `Utilitarian` under which each point is the best.
         error: proven. Under any weights that sum to 1, no policy beats the best point by more,
             relative to the points' largest magnitude.
-        marks: the `Result`s of "max-min", "Nash" where every utility can be positive, and "total".
+        marks: the `Result`s of "max-min", "Nash" where every utility can be positive, and "total",
+            which counts groups by their shares.
         status, message: `optimal` if `error` is within the tolerance, or else why it is not.
         mdp, team_names, notices, seconds: the model, its teams, what else to know, and the effort.
     """
@@ -199,7 +198,9 @@ def _searched(search: Search, max_points: int) -> Status:
 
 def _marks(weighted: Weighted) -> tuple[dict[str, Result], list[str]]:
     marks, notices = {}, []
-    for name, welfare in _MARKS.items():
+    # Of the max-min policies, only a leximin is sure to lie on the front.
+    welfares = {"max-min": Leximin(), "Nash": Nash(), "total": Utilitarian(weighted.mdp.shares)}
+    for name, welfare in welfares.items():
         try:
             marks[name] = weighted.under(welfare, MARK_TOL)
         except InputError as error:

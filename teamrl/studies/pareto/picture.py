@@ -36,6 +36,10 @@ def draw(path: Any, front: "ParetoFront") -> Figure:
     return figure
 
 
+def _label(name: Any) -> str:
+    return short(name) if isinstance(name, str) else f"team {short(name)}"
+
+
 def _panel(axes: Axes, front: "ParetoFront", x: int, y: int) -> None:
     points, names = front.points.cpu().numpy(), front.team_names
     few = len(points) <= 200
@@ -49,7 +53,7 @@ def _panel(axes: Axes, front: "ParetoFront", x: int, y: int) -> None:
         across, up = mark.team_utilities[[x, y]].tolist()
         size = area / 2 if len(names) > 3 else area
         axes.scatter(across, up, size, "none", marker=marker, edgecolors=colour, lw=2, label=name)
-    axes.set(xlabel=short(names[x]), ylabel=short(names[y]))
+    axes.set(xlabel=_label(names[x]), ylabel=_label(names[y]))
     axes.label_outer()
     axes.margins(0.1)
     axes.grid(alpha=0.25)
