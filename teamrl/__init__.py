@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from teamrl import constraints, distributed, envs, saddle, utilities, welfare
     from teamrl.core.model import TeamMDP
     from teamrl.core.status import Status
+    from teamrl.learning.learn import learn
     from teamrl.runs import load_run
     from teamrl.solvers.policies import evaluate, recover_policy
     from teamrl.solvers.result import Result
@@ -28,6 +29,7 @@ __all__ = [
     "distributed",
     "envs",
     "evaluate",
+    "learn",
     "load_run",
     "pareto_front",
     "recover_policy",
@@ -43,6 +45,7 @@ _HOMES = {
     "Status": "core.status",
     "TeamMDP": "core.model",
     "evaluate": "solvers.policies",
+    "learn": "learning.learn",
     "load_run": "runs",
     "pareto_front": "studies.pareto.front",
     "recover_policy": "solvers.policies",

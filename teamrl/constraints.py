@@ -13,7 +13,7 @@ class Budget:
     """A limit on the expected discounted spending: ⟨cost, μ⟩ ≤ limit.
 
     Args:
-        cost: (S, A) or (S,).
+        cost: (S, A) or (S,). For `learn`, a function of an observation and an action.
         limit: the most that may be spent.
         name: for messages and results.
 
@@ -32,7 +32,8 @@ class Budget:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "cost", arrays.finite(self.cost, "A budget's cost"))
+        if not callable(self.cost):
+            object.__setattr__(self, "cost", arrays.finite(self.cost, "A budget's cost"))
         object.__setattr__(self, "limit", arrays.real(self.limit, "A budget's limit"))
 
 

@@ -79,6 +79,8 @@ def run(
         folder.refuse_foreign(path)
         if not (resume or overwrite):
             folder.refuse_existing(path)
+        if resume:
+            places.refuse_learnt(path)
         places.RunFiles(path).rejoin()  # its config may be the one that names the model
         files.check_room(path, 0)
         return str(path)

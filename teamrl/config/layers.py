@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from teamrl.config import criteria, schema, yamlfile
-from teamrl.config.schema import Config, Env, squeeze
+from teamrl.config.schema import Config, Env
 from teamrl.config.words import Word, located
 from teamrl.core.errors import InputError
-
-PAPER_BETA = 0.2
+from teamrl.core.parameters import squeeze
+from teamrl.solvers.choices import PAPER_BETA
 
 Settings = dict[str, Any]
 

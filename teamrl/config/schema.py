@@ -12,37 +12,17 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from teamrl.config.words import Word, located, numeric, typed
 from teamrl.core.errors import InputError, unknown
-from teamrl.core.parameters import narrow, number
+from teamrl.core.parameters import narrow, number, squeeze
 from teamrl.envs.building.assign import is_rule
 from teamrl.envs.building.dynamics import DYNAMICS
 from teamrl.envs.sources import BUILT_IN
+from teamrl.solvers.choices import UTILITIES, WELFARES, canonical
 from teamrl.solvers.registry import NAMES as SOLVERS
 
 FORMAT_VERSION = 1
 
-# Each name with the class that it stands for.
-UTILITIES = {
-    "linear": "Linear",
-    "mean-variance": "MeanVariance",
-    "entropy": "Entropy",
-    "imitation": "Imitation",
-    "capped": "Capped",
-}
 TABLES = {"imitation": "target", "capped": "demand"}  # the parameters that may name a file
-WELFARES = {
-    "max-min": "MaxMin",
-    "leximin": "Leximin",
-    "utilitarian": "Utilitarian",
-    "gini": "Gini",
-    "nash": "Nash",
-    "alpha-fair": "AlphaFair",
-}
 _NUMERIC = re.compile(r"[-+]?(\.?\d[\d.,_]*(e[-+]?\d+)?|\.?inf|infinity|\.?nan)", re.IGNORECASE)
-
-
-def squeeze(name: object) -> str:
-    """The same for `MaxMin`, `max_min` and `max-min`."""
-    return re.sub(r"[-_ ]", "", narrow(str(name))).lower()
 
 
 def _canonical(kind: str, name: Any, choices: Iterable[str], code: bool = False) -> Any:
@@ -53,10 +33,7 @@ def _canonical(kind: str, name: Any, choices: Iterable[str], code: bool = False)
         return f"{located(Word(file, folder=getattr(name, 'folder', Word('').folder)))}:{function}"
     if code and name.lower().endswith(".py"):
         raise ValueError(f"name the function too, as in {name}:my_utility")
-    for choice in choices:
-        if squeeze(choice) == squeeze(name):
-            return choice
-    raise unknown(kind, str(name), [*choices, *["file.py:function"] * code])
+    return canonical(kind, name, choices, ["file.py:function"] * code)
 
 
 def _number(value: Any) -> Any:

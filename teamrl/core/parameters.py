@@ -20,6 +20,11 @@ def narrow(text: str) -> str:
     return text.translate(_NARROW)
 
 
+def squeeze(name: object) -> str:
+    """The same for `MaxMin`, `max_min` and `max-min`."""
+    return re.sub(r"[-_ ]", "", narrow(str(name))).lower()
+
+
 def number(text: str) -> int | float | None:
     """The number that `text` spells, if it spells one."""
     for kind in (int, float):

@@ -55,12 +55,20 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
     built_in = BUILT_IN.get(source) if isinstance(source, str) else None
     if not built_in and str(source).isidentifier() and not os.path.exists(source):
         raise InputError(f"{unknown('environment', source, BUILT_IN)} Or give gym:ID or a file.")
-    known = [key for key in inspect.signature(built_in or load).parameters if key != "path"]
+    return (
+        built_in(**read_options(built_in, options))
+        if built_in
+        else load(source, **read_options(load, options))
+    )
+
+
+def read_options(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of a source, each known to it, and read by its type if given as text."""
+    known = [key for key in inspect.signature(function).parameters if key != "path"]
     for key in options:
         if key not in known:
             raise unknown("option", key, known)
-    options = parameters.read_all(built_in or load, options)
-    return built_in(**options) if built_in else load(source, **options)
+    return parameters.read_all(function, options)
 
 
 @takes(NetworkOptions)
@@ -101,6 +109,17 @@ def load(
         >>> envs.load("path.txt", teams=3, dynamics="route")
         TeamMDP(3 states, 2 actions, 3 teams, 8 transitions, discount 0.9)
     """
+    reading = {"rewards": rewards, "encoding": encoding, "format": format, "columns": columns}
+    return load_keeping(
+        path, None, dynamics=dynamics, directed=directed, sheet=sheet, **reading, **options
+    )
+
+
+def load_keeping(path: Any, steps: list[Any] | None, /, **options: Any) -> TeamMDP:
+    """`load`, which adds a log's rows to the list `steps` if there is one."""
+    own = ("rewards", "encoding", "format", "columns", "sheet")
+    rewards, encoding, format, columns, sheet = (options.pop(key, None) for key in own)
+    dynamics, directed = options.pop("dynamics", None), options.pop("directed", False)
     chosen, path = NetworkOptions(dynamics=dynamics, **options), existing(path)
     if not isinstance(directed, bool):
         raise InputError(f"directed must be true or false, not {directed!r}.")
@@ -114,7 +133,7 @@ def load(
     )
     file = ModelFile(
         *(path, undiscounted, directed, rewards, encoding, choices),
-        *(format_name(format), sheet, title, chosen.reward_titles),
+        *(format_name(format), sheet, title, chosen.reward_titles, steps),
     )
     given = {
         "dynamics": dynamics is not None,

@@ -19,7 +19,7 @@ from teamrl.runs.fingerprint import Fingerprint
 
 RESULT, CHECKPOINT, CONFIG, MODEL = "result.json", "checkpoint.npz", "config.yaml", "model.npz"
 POLICY, HISTORY, REPORT = "policy.csv", "history.csv", "report.png"
-SHARDS = "model.shards"
+SHARDS, EXPERIENCE = "model.shards", "experience.npz"
 OUTPUTS = (RESULT, POLICY, HISTORY, REPORT)
 _INPUTS = (CONFIG, MODEL, SHARDS, f"{SHARDS}.*.npz", "saved-*-[0-9]*.csv")
 # Of the files that those wildcards find, the ones that teamrl names. The others are the user's.
@@ -30,7 +30,7 @@ _ASIDE = ".replaced-run"  # where the first release moved a run while it was bei
 
 class RunFiles(FileSet):
     def __init__(self, folder: Path) -> None:
-        super().__init__(folder, "run", (*OUTPUTS, *_INPUTS, CHECKPOINT))
+        super().__init__(folder, "run", (*OUTPUTS, *_INPUTS, EXPERIENCE, CHECKPOINT))
         self._aside = folder / _ASIDE
 
     @classmethod
@@ -71,7 +71,11 @@ class RunFiles(FileSet):
         if os.path.isdir(self.ready):
             return [self.ready]
         places = dict.fromkeys([*self._replacements(), self.folder, self.current()])
-        return [p for p in places if any(os.path.isfile(p / n) for n in (CHECKPOINT, RESULT))]
+        return [
+            p
+            for p in places
+            if any(os.path.isfile(p / n) for n in (CHECKPOINT, RESULT, EXPERIENCE))
+        ]
 
     def new_home(self) -> Path:
         """Where a new run works until it has a result."""
@@ -126,6 +130,19 @@ class RunFiles(FileSet):
     def _left_behind(self) -> list[Path]:
         beside = self.files(self.folder) if self._is_split() else []
         return [file for file in beside if not os.path.exists(self._aside / file.name)]
+
+
+def is_learnt(folder: Path) -> bool:
+    """Whether the run in a folder is one of `learn`."""
+    return os.path.isfile(RunFiles(folder).current() / EXPERIENCE)
+
+
+def refuse_learnt(folder: Path) -> None:
+    if is_learnt(folder):
+        raise InputError(
+            f"The run in {folder} was learnt from experience. teamrl learn --out {folder} --resume "
+            "goes on with it, or plays fresh episodes of its policy."
+        )
 
 
 def prints_in(place: Path) -> Fingerprint | None:

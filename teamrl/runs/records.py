@@ -91,7 +91,7 @@ def is_worse(result: Result, earlier: dict[str, Any], tol: float) -> bool:
         return result.status not in FINAL
     if len(result.levels) != len(earlier["levels"]):
         return len(result.levels) < len(earlier["levels"])
-    value, upper = _real(earlier["value"], -math.inf), _real(earlier["upper_bound"], math.inf)
+    value, upper = real(earlier["value"], -math.inf), real(earlier["upper_bound"], math.inf)
     # A leximin's later levels may give up the tolerance of the first.
     slack = (tol if result.levels else _ROUNDING) * abs(earlier["value"] or 0)
     looser = result.value <= value + slack and result.upper_bound > upper + slack
@@ -104,7 +104,7 @@ def restore(
     """The `Result` that was saved as this record, history and policy."""
 
     def vector(numbers: Any) -> torch.Tensor:
-        return torch.tensor([_real(number, math.nan) for number in numbers], dtype=torch.float64)
+        return torch.tensor([real(number, math.nan) for number in numbers], dtype=torch.float64)
 
     teams = {str(name): name for name in mdp.team_names}
     plain = ("message", "solver", "iterations", "seconds", "constraints", "notices", "ranks")
@@ -114,12 +114,12 @@ def restore(
         team_names=list(mdp.team_names),
         team_utilities=vector(record["team_utilities"].values()),
         team_weights=vector(record["team_weights"].values()),
-        value=_real(record["value"], -math.inf),
-        upper_bound=_real(record["upper_bound"], -math.inf),  # of a run that is infeasible
-        gap=_real(record["gap"], math.inf),
+        value=real(record["value"], -math.inf),
+        upper_bound=real(record["upper_bound"], -math.inf),  # of a run that is infeasible
+        gap=real(record["gap"], math.inf),
         status=Status(record["status"]),
         shadow_prices=vector(record["shadow_prices"]),
-        violation=_real(record["violation"], math.inf),
+        violation=real(record["violation"], math.inf),
         levels=[
             Level(**level | {"teams": [teams[name] for name in level["teams"]]})
             for level in record["levels"]
@@ -131,7 +131,8 @@ def restore(
     )
 
 
-def _real(number: float | None, null: float) -> float:
+def real(number: float | None, null: float) -> float:
+    """A number from JSON, in which null stood for one that is not finite."""
     return null if number is None else number
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from teamrl.config import build, layers
 from teamrl.config.schema import Config
-from teamrl.core import arrays
+from teamrl.core import acting
 from teamrl.core.errors import InputError, Notice, unknown
 from teamrl.core.model import TeamMDP
 from teamrl.runs import fingerprint, places, policyfile, records
@@ -86,26 +86,19 @@ class SavedPolicy:
                 f"State {self.mdp.state_names[state]!r} does not belong to team "
                 f"{self.mdp.team_names[self._team]!r}."
             )
-        if (horizon := self.mdp.horizon) is None:
-            return self.table[state]
         # No default: the first step's choices, made all shift long, are not the certified policy.
-        if step is None:
-            raise InputError(
-                f"This policy plans {horizon:,} steps, and what it does depends on the step. Give "
-                f"step=, from 0 to {horizon - 1}; the simulators have it in info['step']."
-            )
-        step = arrays.plain(step)
-        if not (type(step) in (int, float) and 0 <= step < horizon and step == int(step)):
-            raise InputError(f"step must be a whole number from 0 to {horizon - 1}, not {step!r}.")
-        return self.table[int(step), state]
+        return acting.at_step(self.table, step)[state]
 
 
-def load_run(path: str | os.PathLike[str], *, seed: int | None = None) -> SavedPolicy:
+def load_run(path: str | os.PathLike[str], *, seed: int | None = None) -> Any:
     """The policy in a run folder. No code that the run names is run.
 
     Args:
         path: the folder.
         seed: makes its samples repeatable.
+
+    Returns:
+        A `SavedPolicy`, or for a folder of `learn` what that returned.
 
     Raises:
         InputError: if the folder holds no finished run, or its model has changed.
@@ -113,10 +106,15 @@ def load_run(path: str | os.PathLike[str], *, seed: int | None = None) -> SavedP
     Example:
         >>> load_run("results/runs/patrol", seed=0).sample("Ferry")  # doctest: +SKIP
     """
-    return open_run(Path(path), seed)[0]
+    if places.is_learnt(folder := Path(path).expanduser()):
+        from teamrl.learning.folder import load  # a layer above, as pyproject.toml allows here
+
+        return load(folder, seed)
+    return open_run(folder, seed)[0]
 
 
 def open_run(path: Path, seed: int | None = None) -> tuple[SavedPolicy, Config]:
+    places.refuse_learnt(path)
     while True:  # a reader takes no lock, so it starts again if a result came in meanwhile
         version = _version(path)
         try:

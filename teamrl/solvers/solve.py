@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from teamrl.constraints import Budget, Floor
 from teamrl.core import arrays
@@ -13,26 +13,26 @@ from teamrl.core.model import TeamMDP
 from teamrl.core.programs.choice import on_device
 from teamrl.core.ranks import Ranks
 from teamrl.core.threads import free_cores
-from teamrl.solvers import registry
+from teamrl.solvers import choices, registry
 from teamrl.solvers.cleaning.cleaner import clean
 from teamrl.solvers.driver import Controls, Driver
-from teamrl.solvers.evaluation import unevaluated
+from teamrl.solvers.evaluation import EvaluatedPolicy, unevaluated
 from teamrl.solvers.paper.stepper import PaperSolver
 from teamrl.solvers.policies import flat_policy, require_model
 from teamrl.solvers.reporting import result_of
 from teamrl.solvers.result import Callback, Record, Result
 from teamrl.solvers.snapshot import Store
-from teamrl.solvers.stages import run_stages
+from teamrl.solvers.stages import RunResult, run_stages
 from teamrl.solvers.team_problem import TeamProblem
 from teamrl.solvers.welfare_forms import form_of
 from teamrl.utilities.functions import autograd_allowed
-from teamrl.welfare import MaxMin, Welfare
+from teamrl.welfare import Welfare
 
 
 def solve(
     mdp: TeamMDP,
     utility: Any = None,
-    welfare: Welfare | None = None,
+    welfare: Welfare | str | None = None,
     *,
     constraints: Sequence[Budget | Floor] = (),
     shared: Any = None,
@@ -51,8 +51,9 @@ def solve(
     Args:
         mdp: the model, or on several ranks this rank's `Shard`.
         utility: a concave function `f(mu, reward)` of a team's occupancy, or a list or a dict by
-            name with one for each team. By default `Linear()`.
-        welfare: what combines the teams' utilities. By default `MaxMin()`.
+            name with one for each team. By default `Linear()`. The command line's names work too.
+        welfare: what combines the teams' utilities. By default `MaxMin()`. It may be a name,
+            such as "nash".
         constraints: `Budget`s and `Floor`s that the policy must meet.
         shared: a concave function of the whole occupancy, which is added to the welfare.
         solver: "pmm", or one of the paper's methods: "egmm", "ssg-admm", "ssg-admm-l", "seg-admm",
@@ -81,12 +82,36 @@ def solve(
         >>> print(result.status, tuple(result.policy.shape))
         optimal (34, 3)
     """
-    began = time.perf_counter()
-    welfare = MaxMin() if welfare is None else welfare
-    listed = isinstance(constraints, Iterable) or constraints is None
-    constraints = list(constraints or ()) if listed else [constraints]  # type: ignore[list-item]
     controls = Controls(max_iterations, time_limit, progress, callback, checkpoints)
-    _check_arguments(welfare, tol, controls)
+    options = {"shared": shared, "solver": solver, "warm_start": warm_start, "device": device}
+    chosen = choices.utility(utility), choices.welfare(welfare), choices.constraints(constraints)
+    return solve_in_full(mdp, *chosen, tol=tol, controls=controls, **options).result
+
+
+class Solved(NamedTuple):
+    """A result, with the problem, the prices and the policy in the solvers' own terms."""
+
+    result: Result
+    problem: TeamProblem
+    end: RunResult
+    best: EvaluatedPolicy
+
+
+def solve_in_full(
+    mdp: TeamMDP,
+    utility: Any,
+    welfare: Welfare,
+    constraints: list[Any],
+    *,
+    tol: float,
+    controls: Controls,
+    shared: Any = None,
+    solver: Any = "pmm",
+    warm_start: Any = None,
+    device: Any = "cpu",
+) -> Solved:
+    began = time.perf_counter()
+    _check_arguments(tol, controls)
     method = registry.named(solver)
     method.accept(welfare, constraints)
     ranks = require_model(mdp).ranks
@@ -114,9 +139,10 @@ def solve(
         driver = Driver(problem, method, controls, start, warm, shares, began)
         end = clean(driver, run_stages(driver, welfare, tol), tol)
         try:
-            return result_of(driver, end, tol)
+            result = result_of(driver, end, tol)
         except KeyboardInterrupt:  # the work is done, and is not to be lost
-            return result_of(driver, end, tol)
+            result = result_of(driver, end, tol)
+        return Solved(result, problem, end, driver.best)
 
 
 def check_distributed(solver: str, shared: Any) -> None:
@@ -149,12 +175,7 @@ def _agreed_controls(ranks: Ranks, controls: Controls, others: list[Any]) -> Con
     return replace(controls, callback=on_all)
 
 
-def _check_arguments(welfare: Any, tol: Any, controls: Controls) -> None:
-    if not isinstance(welfare, Welfare):
-        raise InputError(
-            f"welfare must be an instance of a class in teamrl.welfare, such as MaxMin(), or of "
-            f"your own subclass of Welfare, not {welfare!r:.60}."
-        )
+def _check_arguments(tol: Any, controls: Controls) -> None:
     if not 0 < arrays.real(tol, "tol") < 1:
         raise InputError(f"tol is a relative gap and must lie between 0 and 1, but is {tol}.")
     most, seconds = controls.max_iterations, controls.time_limit

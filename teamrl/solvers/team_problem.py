@@ -77,6 +77,7 @@ class TeamProblem:
         self.constraints = LinearConstraints.none(self.n_outcomes)
         self.constraint_names: list[str] = []
         self.constraint_units: list[float] = []  # each one's unit here, over the user's
+        self.budget_units: list[float] = []  # the same, of the budgets alone
         for constraint in constraints:
             if isinstance(constraint, Floor):
                 self._add_floor(constraint)
@@ -210,6 +211,7 @@ class TeamProblem:
         # Costs are rescaled to the rewards, so that one step size suits every multiplier.
         unit = self.scale / (model.largest(cost) * model.total_visits or self.scale)
         self._budget_gradients = torch.cat([self._budget_gradients, -unit * cost[:, None]], 1)
+        self.budget_units.append(unit)
         self._add(name, self._first_budget + number, -unit * budget.limit, unit, cost)
 
     def _add(self, name: str, outcome: int, least: float, unit: float, amounts: Tensor) -> None:
@@ -227,6 +229,11 @@ class TeamProblem:
 
     def _cost(self, budget: Budget, name: str) -> Tensor:
         ranks, shape = self.model.mdp.ranks, self.model.mdp.rewards.shape
+        if callable(budget.cost):
+            raise InputError(
+                f"The cost of {name} is a function, which only teamrl.learn takes. Give a table of "
+                f"shape (S, A) = {shape}."
+            )
         cost = groups.for_all(self.model.mdp, ranks.own(budget.cost))
         whole = (ranks.states(shape[0]), shape[1])
         if cost.shape not in (shape, shape[:1]):

@@ -60,25 +60,25 @@ def _hashable(name: Any) -> Any:
     return tuple(map(_hashable, name)) if isinstance(name, list) else name
 
 
-def _encode(names: Sequence[Any]) -> Any:
+def encode(names: Sequence[Any]) -> Any:
     if isinstance(names, range):
         return {"range": [names.start, names.stop, names.step]}
     return [_plain(name) for name in names]
 
 
-def _decode(names: Any) -> Sequence[Any]:
+def decode(names: Any) -> Sequence[Any]:
     return range(*names["range"]) if isinstance(names, dict) else list(map(_hashable, names))
 
 
 def describe(model: Any) -> dict[str, Any]:
     """What a header says of a model, or of its outline."""
     plain = {key: getattr(model, key) for key in ("discount", "actions_are_links", "notices")}
-    return plain | {key: _encode(getattr(model, key)) for key in _NAMES}
+    return plain | {key: encode(getattr(model, key)) for key in _NAMES}
 
 
 def read_names(header: dict[str, Any]) -> list[Sequence[Any]]:
     """Of the states, the actions and the teams."""
-    return [_decode(header[key]) for key in _NAMES]
+    return [decode(header[key]) for key in _NAMES]
 
 
 def check_version(header: dict[str, Any], *versions: int) -> None:

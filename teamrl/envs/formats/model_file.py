@@ -31,6 +31,7 @@ class ModelFile:
     sheet: str | None = None
     durations: str | None = None  # the title to take them from
     team_rewards: list[str] | None = None  # the same, with a title for each team
+    steps: list[Any] | None = None  # if given, a log's reader adds its `Steps`
     reading: dict[str, str] = field(default_factory=dict)
 
     @cached_property

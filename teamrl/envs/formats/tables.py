@@ -62,7 +62,7 @@ def read(source: ModelFile) -> TeamMDP:
             rows = _rows(table, choices)
     elif "count" in rows.values and "count" not in choices.named:
         suspects.check_count(table, rows)
-    if "total_reward" in rows.values:
+    if averaged := "total_reward" in rows.values:
         total, count = rows.values.pop("total_reward"), rows.values["count"]
         rows.values["reward"] = np.divide(total, count, out=total * 0.0, where=count > 0)
     _describe(table, source)
@@ -78,7 +78,7 @@ def read(source: ModelFile) -> TeamMDP:
     if second:
         rows.values["reward"] = rewards.by_row(second, rows)
     roles.notice_spare(table, choices, team_rewards.advice(table))
-    mdp = model.build(file, rows, source.undiscounted)
+    mdp = model.build(file, rows, source.undiscounted, None if averaged else source.steps)
     for message in file.notices + (second.notices if second else []):
         mdp.notice(message)
     return mdp

@@ -51,7 +51,7 @@ def from_gymnasium(env: Any, teams: Any = None, **options: Any) -> TeamMDP:
     if not hasattr(game, "P"):
         raise InputError(
             f"{title} has no transition table (env.unwrapped.P), so its model is unknown. Games "
-            "such as Taxi, FrozenLake and CliffWalking have one; for others, load a log of play."
+            "such as Taxi, FrozenLake and CliffWalking have one; for others, use teamrl learn."
         )
     if getattr(game, "fickle_passenger", False):
         raise InputError(

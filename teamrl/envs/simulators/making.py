@@ -24,16 +24,8 @@ _OF_MAKE = {
 
 def make_game(name: str, options: Mapping[str, Any]) -> TeamMDP:
     """The registered game `name`. Options other than `from_gymnasium`'s go to the game."""
-    name = _registered(name)
     own = {key: options[key] for key in _OWN if options.get(key) is not None}
-    others = {key: value for key, value in options.items() if key not in _OWN}
-    try:
-        settings, notices = _settings(name, others)
-        env = gymnasium.make(name, **{"disable_env_checker": True} | settings)
-    except InputError:
-        raise
-    except Exception as error:  # a game's constructor may raise anything at a bad option
-        raise InputError(f"Gymnasium cannot make {name}: {error!r}") from error
+    env, notices = make_env(name, {key: value for key, value in options.items() if key not in _OWN})
     try:
         mdp = from_gymnasium(env, **parameters.read_all(from_gymnasium, own))
     finally:
@@ -41,6 +33,18 @@ def make_game(name: str, options: Mapping[str, Any]) -> TeamMDP:
     for message in notices:
         mdp.notice(message)
     return mdp
+
+
+def make_env(name: str, options: Mapping[str, Any]) -> tuple[Any, list[str]]:
+    """The registered game as a simulator, and notices of how its options were read."""
+    name = _registered(name)
+    try:
+        settings, notices = _settings(name, dict(options))
+        return gymnasium.make(name, **{"disable_env_checker": True} | settings), notices
+    except InputError:
+        raise
+    except Exception as error:  # a game's constructor may raise anything at a bad option
+        raise InputError(f"Gymnasium cannot make {name}: {error!r}") from error
 
 
 def _registered(name: str) -> str:

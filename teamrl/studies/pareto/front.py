@@ -18,6 +18,7 @@ from teamrl.core.errors import InputError, warn
 from teamrl.core.model import TeamMDP
 from teamrl.core.status import Status
 from teamrl.core.terminal import printable, table
+from teamrl.solvers import choices
 from teamrl.solvers.policies import require_model
 from teamrl.solvers.progress_bar import bar
 from teamrl.solvers.result import Result
@@ -143,9 +144,8 @@ def pareto_front(
     """
     began = time.perf_counter()
     _check(require_model(mdp), tol, max_points, time_limit)
-    limits = (
-        list(constraints or ()) if not isinstance(constraints, Budget | Floor) else [constraints]
-    )
+    limits = choices.constraints(constraints)
+    utility = choices.utility(utility)
     weighted = Weighted(
         mdp, utility, limits, device, None if time_limit is None else began + time_limit
     )

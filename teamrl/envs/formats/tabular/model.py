@@ -1,7 +1,7 @@
 """Rows of transitions as a model, with the checks that can name a line."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,12 +18,24 @@ from teamrl.envs.text.decoding import TextFile
 _MOST_STEPS = 1e18  # so that no sum of counts overflows
 
 
-def build(file: TextFile, rows: Columns, undiscounted: bool) -> TeamMDP:
+class Steps(NamedTuple):
+    """A log's rows in the model's indices. `rewards` has a column for each of `teams`, or one."""
+
+    pairs: np.ndarray
+    ends: np.ndarray
+    rewards: np.ndarray
+    counts: np.ndarray
+    teams: Sequence[Any] | None
+
+
+def build(
+    file: TextFile, rows: Columns, undiscounted: bool, kept: list[Steps] | None = None
+) -> TeamMDP:
     """The model of state, action, next_state, reward, ended, and a probability or else a count.
 
     `rows` may have a duration too, or a reward for each of the teams that it names for that role.
     It is emptied to free its memory. In an `undiscounted` model, a state where nothing more can
-    happen is terminal.
+    happen is terminal. A log's steps are added to `kept`, in place of the notice on estimates.
     """
     is_log, count = "count" in rows.values, len(rows.lines)
     _check_values(file, rows)
@@ -38,6 +50,8 @@ def build(file: TextFile, rows: Columns, undiscounted: bool) -> TeamMDP:
     if not is_log:
         _check_totals(file, rows, pairs, totals)
     reward[chance == 0] = 0
+    if is_log and kept is not None:
+        kept.append(Steps(pairs, ends, reward.copy(), chance.copy(), teams))
     durations = None
     if "duration" in rows.values:
         durations = _durations(file, rows, pairs, chance * (reward > -np.inf).all(1), shape)
@@ -58,10 +72,12 @@ def build(file: TextFile, rows: Columns, undiscounted: bool) -> TeamMDP:
     if is_log:
         transitions.eliminate_zeros()
         transitions.data /= np.repeat(totals, np.diff(transitions.indptr))
-        file.notice(_estimate_notice(totals, int(acting.sum()) * shape[1]))
+        if not kept:
+            file.notice(_estimate_notice(totals, int(acting.sum()) * shape[1]))
     if (idle := np.flatnonzero(~acting & ~terminal)).size:
         loops = (np.ones(len(idle)), (idle * shape[1], idle))
         transitions += sp.csr_array(loops, shape=transitions.shape)
+    if idle.size and not kept:
         file.notice(
             f"{len(idle)} state(s) appear only as a destination, and are absorbing with reward 0: "
             f"{first_few([repr(names[state]) for state in idle[:9]], 8)}."
