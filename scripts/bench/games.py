@@ -45,7 +45,7 @@ def key(observation: Any) -> Key:
 def table(name: str) -> Table:
     import mo_gymnasium
 
-    game = mo_gymnasium.make(name).unwrapped
+    game: Any = mo_gymnasium.make(name).unwrapped
     observations, actions, entries = [game.reset(seed=0)[0]], range(game.action_space.n), []
     index = {key(observations[0]): 0}
     for state, observation in enumerate(observations):  # which grows meanwhile

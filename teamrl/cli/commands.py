@@ -1,5 +1,6 @@
 """The commands and their flags. Values stay text here: the config's schema checks them."""
 
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -58,11 +59,29 @@ _SETTINGS = {
     "device": ("D", "A torch device.  [default: cpu]"),
     "out": ("DIR", "Where to save.  [default: a new folder in results/runs]"),
 }
+_OF_LEARNING = {
+    "env": ("ENV", "gym:ID, mo:ID, file.py:function that makes an environment, or a log."),
+    "teams": ("TEAMS", "Names for a vector reward, as A,B, or file.py:function of an observation."),
+    "discount": ("D", "In [0, 1].  [default: 0.99, or 1 with --horizon]"),
+    "horizon": ("H", "Count the rewards of H steps."),
+    "steps": ("N", "To learn from, in all.  [default: 100000]"),
+    "check_episodes": (
+        "N",
+        "Fresh episodes, for the estimate and the lower bound.  [default: 1000]",
+    ),
+    "confidence": ("C", "That both bounds hold.  [default: 0.95]"),
+    "return_range": (
+        "LOW,HIGH",
+        "Of a return from any step onward. May be repeated for each team.",
+    ),
+    "seed": ("N", "Of the simulator and the exploration.  [default: 0]"),
+}
 _SWITCHES = {  # by the setting that each follows in the help
     "horizon": ("--average", "Count the long-run reward a step, in place of a discount."),
     "dynamics": ("--directed", "Links go one way, where the file does not say."),
 }
 _OF_THE_MODEL = list(_SETTINGS)[1 : list(_SETTINGS).index("utility")]
+_LISTS = ("columns", "shares", "return_range")  # may be repeated
 _FIGURES = ("figure1", "figure2")
 _QUIET = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 
@@ -75,9 +94,7 @@ def _setting_options(keys: Iterable[str]) -> list[Any]:
     options = []
     for key in keys:
         metavar, text = _SETTINGS[key]
-        options.append(
-            click.option(_flag(key), metavar=metavar, help=text, multiple=key == "columns")
-        )
+        options.append(click.option(_flag(key), metavar=metavar, help=text, multiple=key in _LISTS))
         if key in _SWITCHES:
             switch, text = _SWITCHES[key]
             options.append(click.option(switch, is_flag=True, help=text))
@@ -105,7 +122,7 @@ def _with(*options: Any) -> Callable[[Any], Any]:
 
 def _typed(flags: dict[str, Any]) -> dict[str, Any]:
     """The flags that were given, as a layer of a config."""
-    flags = flags | {"columns": ",".join(flags["columns"]) or None}
+    flags = flags | {key: ",".join(flags[key]) or None for key in _LISTS if key in flags}
     return {
         Word(key, _flag(key)): value if value is True else Word(value, _flag(key))
         for key, value in flags.items()
@@ -114,13 +131,20 @@ def _typed(flags: dict[str, Any]) -> dict[str, Any]:
 
 
 class _Sets(click.Command):
-    """Lets one --set or --columns take several assignments: `--set a=1 b=2`."""
+    """Lets one --set, --columns, --shares or --return-range take several values."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         spread: list[str] = []
         for arg in args:
             flag = "".join(spread[-2:-1])
-            follows = flag in ("--set", "--columns") and "=" in arg and not arg.startswith("-")
+            follows = (
+                flag in ("--set", "--columns", "--shares")
+                and "=" in arg
+                and not arg.startswith("-")
+            )
+            follows |= flag == "--return-range" and bool(
+                re.fullmatch(r"-?(inf|[\d.]+(e-?\d+)?)(,.*)?", arg)
+            )
             spread += [flag, arg] if follows else [arg]
         return super().parse_args(ctx, spread)
 
@@ -163,6 +187,45 @@ def train(
         return training.run(
             settings, console, ranks, resume=resume, overwrite=overwrite, as_json=as_json
         )
+
+
+@commands.command(cls=_Sets)
+@click.argument("config", metavar="[CONFIG.yaml]", type=_PATH, required=False)
+@_with(
+    *(
+        click.option(_flag(key), metavar=metavar, help=text, multiple=key in _LISTS)
+        for key, (metavar, text) in _OF_LEARNING.items()
+    )
+)
+@click.option("--deterministic", is_flag=True, help="Assume that an action has only one outcome.")
+@_with(*_setting_options(("utility", "beta", "demand", "welfare", "columns", "initial", "out")))
+@click.option("--overwrite", is_flag=True, help="Replace what teamrl saved in --out.")
+@click.option("--resume", is_flag=True, help="Go on from the experience in --out.")
+@click.option("--json", "as_json", is_flag=True, help="Print result.json and nothing else.")
+@_QUIET
+def learn(
+    config: Path | None,
+    sets: tuple[str, ...],
+    overwrite: bool,
+    quiet: bool,
+    resume: bool,
+    as_json: bool,
+    **flags: Any,
+) -> int:
+    """Learn a fair policy from a simulator or a log, with bounds.
+
+    The bounds need --return-range or --deterministic. --columns and --initial are for a log.
+    """
+    if resume and overwrite:
+        raise click.UsageError("Give --resume or --overwrite, not both.")
+    require_alone("learn")
+    from teamrl.cli import learning, training
+
+    console = Console(quiet)
+    with console.capturing():
+        typed = learning.with_team_names(_typed(flags))
+        settings = training.configure(config, typed, sets, resume, "learn")
+        return learning.run(settings, console, resume=resume, overwrite=overwrite, as_json=as_json)
 
 
 @commands.command(cls=_Sets)

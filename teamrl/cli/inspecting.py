@@ -80,7 +80,7 @@ def _teams(mdp: TeamMDP) -> str:
         return "1, so there is nothing to be fair about; --teams names more"
     sizes = mdp.membership.sizes()
     names = first_few([f"{name!r:.30}" for name in mdp.team_names[: _NAMED + 1]], _NAMED)
-    if mdp.membership.shared:
+    if mdp.membership.shares_states:
         return f"{mdp.n_teams:,} ({names}), which share the states"
     if mdp.shares is not None:
         shares = first_few([f"{share:.1%}" for share in mdp.shares[: _NAMED + 1]], _NAMED)

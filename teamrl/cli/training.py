@@ -26,7 +26,11 @@ from teamrl.solvers.solve import solve
 
 
 def configure(
-    path: Path | None, flags: dict[str, Any], sets: tuple[str, ...], resume: bool
+    path: Path | None,
+    flags: dict[str, Any],
+    sets: tuple[str, ...],
+    resume: bool,
+    command: str = "train",
 ) -> Config:
     """The config to run. With --resume, a run's own config.yaml and its folder name each other."""
     if path and os.path.isdir(path):
@@ -46,7 +50,7 @@ def configure(
         if unnamed := set(config.code()) - set(named):
             raise InputError(
                 f"The run in {source.parent} uses {min(unnamed)}, and a run folder cannot make "
-                f"teamrl run code. If you trust it, give its config: teamrl train {source}"
+                f"teamrl run code. If you trust it, give its config: teamrl {command} {source}"
                 + " --resume"
                 * resume
             )
@@ -196,8 +200,9 @@ def report(
     """Draw report.png. The result is saved by now, so no failure here fails the run."""
     config, mdp, plain = run_folder.config, run_folder.mdp, None
     try:
-        if not quick:
-            plain = baseline.plain_optimum(mdp, objective.utility, result, config.device)
+        if not quick and result.violation <= config.tol:
+            limits = objective.constraints
+            plain = baseline.plain_optimum(mdp, objective.utility, limits, result, config.device)
     except Exception as error:
         if run_folder.ranks.count > 1 and not isinstance(error, InputError):
             raise  # the ranks are no longer in step

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from teamrl.core import groups
+from teamrl.core import copies
 from teamrl.core.errors import Notice
 from teamrl.core.model import TeamMDP
 from teamrl.envs.building import lists
@@ -62,7 +62,7 @@ def read(path: Path, role: str, mdp: TeamMDP, by_step: bool = False) -> np.ndarr
         warnings.warn(message, Notice, stacklevel=2)
     if role == "probability":
         return spread(file, columns, role, mdp)
-    return groups.for_all(mdp, spread(file, columns, role, _named_in(columns, mdp)))
+    return copies.for_all(mdp, spread(file, columns, role, _named_in(columns, mdp)))
 
 
 def _named_in(columns: Columns, mdp: TeamMDP) -> TeamMDP:
@@ -72,7 +72,7 @@ def _named_in(columns: Columns, mdp: TeamMDP) -> TeamMDP:
         or lists.indices(columns.names.get("state", [""]), mdp.state_names).max() >= 0
     ):
         return mdp
-    return groups.of_one_member(mdp)
+    return copies.of_one_member(mdp)
 
 
 def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarray:
@@ -81,7 +81,7 @@ def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarra
     A state that is left out has a demand of 0.
     """
     file = TextFile(path, usual=["demand", "node"])
-    known = [*mdp.state_names, *(groups.of_one_member(mdp).state_names if mdp.grouped else ())]
+    known = [*mdp.state_names, *(copies.of_one_member(mdp).state_names if mdp.grouped else ())]
     table = lists.list_table(file, "demand", {name_key(name) for name in known})
     title = table.header[table.columns["demand"]] if table.header else ""
     if title and not delimited.match_roles([title], {"demand": lists.TITLES["demand"]}):
@@ -105,7 +105,7 @@ def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarra
         )
     demands, missing = np.zeros(named.n_states), ~named.terminal
     demands[states], missing[states] = values, False
-    if team is not None and named is mdp and not mdp.membership.shared:
+    if team is not None and named is mdp and not mdp.membership.shares_states:
         missing &= mdp.teams == team
     for message in file.notices:
         warnings.warn(message, Notice, stacklevel=2)
@@ -113,7 +113,7 @@ def read_demands(path: Path, mdp: TeamMDP, team: int | None = None) -> np.ndarra
         others = f" and {count - 1:,} more" * (count > 1)
         message = f"{file.path} leaves out state {names[int(missing.argmax())]!r}{others}"
         warnings.warn(f"{message}, so a demand of 0 is used there.", Notice, stacklevel=2)
-    return groups.for_all(mdp, demands)
+    return copies.for_all(mdp, demands)
 
 
 def spread(file: TextFile, columns: Columns, role: str, mdp: TeamMDP) -> np.ndarray:

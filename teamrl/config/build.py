@@ -12,9 +12,10 @@ from teamrl import constraints, envs, utilities, welfare
 from teamrl.config import action_tables, code, schema
 from teamrl.config.schema import Config
 from teamrl.config.words import numeric
-from teamrl.core import groups
-from teamrl.core.errors import InputError, Notice, unknown
+from teamrl.core import copies
+from teamrl.core.errors import InputError, Notice, unknown, warn
 from teamrl.core.model import TeamMDP
+from teamrl.core.parameters import squeeze
 from teamrl.envs import limits
 from teamrl.envs.sources import BUILT_IN
 from teamrl.envs.text.delimited import trim
@@ -30,6 +31,8 @@ class ObjectiveArguments:
 
 
 def model(env: schema.Env) -> TeamMDP:
+    if env.is_code:
+        raise InputError(f"{env.name} is a simulator with no table. Use teamrl learn.")
     name, options = source(env)
     return envs.make(name, **options)
 
@@ -39,6 +42,8 @@ def model_to_solve(config: Config) -> TeamMDP:
 
     A file's model may have few states that can be reached, so its size does not tell.
     """
+    if unused := [key for key in schema.LEARNING if getattr(config, key) is not None]:
+        warn(f"{unused[0]} is for teamrl learn, and is not used here.")
     with limits.solving(config.env.name in BUILT_IN and config.device == "cpu"):
         mdp = model(config.env)
     if config.solver.name != "pmm":  # as `solve` would, but before anything is written
@@ -112,7 +117,7 @@ def solver(choice: schema.SolverChoice) -> Any:
     from teamrl.saddle.driver import METHODS
 
     default: Any = METHODS[choice.name]
-    return _make(choice.name, type(default), vars(default) | choice.parameters)
+    return make(choice.name, type(default), vars(default) | choice.parameters)
 
 
 def team_index(mdp: TeamMDP, name: object) -> int:
@@ -123,7 +128,7 @@ def team_index(mdp: TeamMDP, name: object) -> int:
     raise unknown("team", name, names)
 
 
-def _make(title: str, kind: Any, parameters: dict[str, Any]) -> Any:
+def make(title: str, kind: Any, parameters: dict[str, Any]) -> Any:
     """One of teamrl's own classes, none of which takes a number as text."""
     arguments = code.arguments(title, kind, numeric(parameters))
     try:
@@ -139,14 +144,14 @@ def _utility(choice: schema.UtilityChoice, mdp: TeamMDP, loader: code.Loader) ->
     if choice.is_code:
         return loader.function(choice.name, parameters)
     if choice.name == "imitation" and "target" in parameters:
-        parameters["target"] = _table(parameters["target"], "occupancy", mdp)
-    # With other parameters and no demand, `_make` points out the misspelt one.
+        parameters["target"] = table(parameters["target"], "occupancy", mdp)
+    # With other parameters and no demand, `make` points out the misspelt one.
     if choice.name == "capped" and ("demand" in parameters or not parameters):
         parameters["demand"] = _demand(choice, mdp)
     with warnings.catch_warnings():
         if isinstance(choice.parameters.get("demand"), str):  # its reader named the line already
             warnings.simplefilter("ignore", Notice)
-        return _make(choice.name, getattr(utilities, schema.UTILITIES[choice.name]), parameters)
+        return make(choice.name, getattr(utilities, schema.UTILITIES[choice.name]), parameters)
 
 
 def _demand(choice: schema.UtilityChoice, mdp: TeamMDP) -> Any:
@@ -159,7 +164,7 @@ def _demand(choice: schema.UtilityChoice, mdp: TeamMDP) -> Any:
     if isinstance(given, str):
         team = None if choice.team is None else team_index(mdp, choice.team)
         return action_tables.read_demands(Path(given), mdp, team)
-    if isinstance(given, list) and len(groups.for_all(mdp, np.array(given))) != mdp.n_states:
+    if isinstance(given, list) and len(copies.for_all(mdp, np.array(given))) != mdp.n_states:
         raise InputError(
             f"The demand lists {len(given):,} numbers for {mdp.n_states:,} states. Give one for "
             "each state of the whole model, or a file of state and demand."
@@ -176,13 +181,13 @@ def _welfare(choice: schema.WelfareChoice, mdp: TeamMDP, loader: code.Loader) ->
         return made
     kind = getattr(welfare, schema.WELFARES[choice.name])
     if not issubclass(kind, welfare.MaxMin | welfare.Utilitarian):
-        return _make(choice.name, kind, parameters)
-    if isinstance(word := parameters.get("weights"), str) and schema.squeeze(word) == "size":
+        return make(choice.name, kind, parameters)
+    if isinstance(word := parameters.get("weights"), str) and squeeze(word) == "size":
         parameters["weights"] = "size"
     if isinstance(by_name := parameters.get("weights"), dict):
         teams = [mdp.team_names[team_index(mdp, name)] for name in by_name]
         parameters["weights"] = dict(zip(teams, by_name.values(), strict=True))
-    made = _make(choice.name, kind, parameters)
+    made = make(choice.name, kind, parameters)
     team_weights.listed(made, mdp.team_names)  # to refuse bad ones before a run folder is made
     return made
 
@@ -192,21 +197,21 @@ def _constraint(entry: schema.Constraint, mdp: TeamMDP) -> Any:
         team = mdp.team_names[team_index(mdp, entry.floor.team)]
         return constraints.Floor(team, entry.floor.at_least)
     assert entry.budget
-    cost = _table(entry.budget.cost, "cost", mdp)
+    cost = table(entry.budget.cost, "cost", mdp)
     return constraints.Budget(cost, entry.budget.limit, entry.budget.name)
 
 
-def _table(given: Any, column: str, mdp: TeamMDP) -> np.ndarray:
+def table(given: Any, column: str, mdp: TeamMDP) -> np.ndarray:
     """An (S, A) array from a file, or from a row of numbers for each state."""
     if isinstance(given, str):
         return action_tables.read(Path(given), column, mdp)
     try:
-        table = groups.for_all(mdp, np.array(given, float))
+        rows = copies.for_all(mdp, np.array(given, float))
     except (TypeError, ValueError, OverflowError):
-        table = np.empty(0)
-    if table.shape != mdp.rewards.shape or not np.isfinite(table).all():
+        rows = np.empty(0)
+    if rows.shape != mdp.rewards.shape or not np.isfinite(rows).all():
         raise InputError(
             f"The {column} must be a file with the columns state, action and {column}, or "
             f"{mdp.n_states} rows (the states) of {mdp.n_actions} numbers (the actions)."
         )
-    return table
+    return rows

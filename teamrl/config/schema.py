@@ -15,6 +15,7 @@ from teamrl.core.errors import InputError, unknown
 from teamrl.core.parameters import narrow, number, squeeze
 from teamrl.envs.building.assign import is_rule
 from teamrl.envs.building.dynamics import DYNAMICS
+from teamrl.envs.simulators.making import GAMES
 from teamrl.envs.sources import BUILT_IN
 from teamrl.solvers.choices import UTILITIES, WELFARES, canonical
 from teamrl.solvers.registry import NAMES as SOLVERS
@@ -22,7 +23,13 @@ from teamrl.solvers.registry import NAMES as SOLVERS
 FORMAT_VERSION = 1
 
 TABLES = {"imitation": "target", "capped": "demand"}  # the parameters that may name a file
+LEARNING = ("steps", "check_episodes", "confidence", "return_range", "deterministic")
 _NUMERIC = re.compile(r"[-+]?(\.?\d[\d.,_]*(e[-+]?\d+)?|\.?inf|infinity|\.?nan)", re.IGNORECASE)
+
+
+def is_code(name: Any) -> bool:
+    """Whether a setting is `file.py:function`."""
+    return isinstance(name, str) and bool(re.search(r"(?i)\.py:[^/\\]*$", name))
 
 
 def _canonical(kind: str, name: Any, choices: Iterable[str], code: bool = False) -> Any:
@@ -139,14 +146,27 @@ def _shares(value: Any) -> Any:
     return numeric(typed(value))
 
 
+def _ranges(value: Any) -> Any:
+    """`LOW,HIGH` as text, perhaps several times over for the teams, or a list or a mapping."""
+    if not isinstance(value, str):
+        return numeric(typed(value))
+    ends = [number(part) for part in re.split(r"[\s,;:()\[\]]+", narrow(value)) if part]
+    if not ends or None in ends or len(ends) % 2:
+        raise ValueError("write LOW,HIGH, once for all teams or once for each, as in 0,1")
+    return ends if len(ends) == 2 else [ends[k : k + 2] for k in range(0, len(ends), 2)]
+
+
 def _source(name: Any) -> Any:
-    if isinstance(name, str) and (name in BUILT_IN or name.startswith("gym:")):
+    if isinstance(name, str) and (name in BUILT_IN or name.startswith(GAMES)):
         return str(name)
+    if is_code(name):
+        return _canonical("environment", name, (), code=True)
     path = located(name)
     if not isinstance(name, str) or os.path.exists(path):  # a file comes before a loose spelling
         return path
-    if (plain := narrow(name)).lower().startswith("gym:"):
-        return "gym:" + plain[len("gym:") :]
+    if (plain := narrow(name)).lower().startswith(GAMES):
+        kind, _, game = plain.partition(":")
+        return f"{kind.lower()}:{game}"
     if plain.lower() in BUILT_IN:
         return plain.lower()
     if re.fullmatch(r"[\w-]+", name):
@@ -199,7 +219,7 @@ class Choice(BaseModel):
 
     @property
     def is_code(self) -> bool:
-        return ".py:" in self.name.lower()
+        return is_code(self.name)
 
 
 def _durations(given: Any) -> Any:
@@ -295,6 +315,12 @@ class Config(_Closed):
     max_iterations: Annotated[Whole, Field(gt=0)] | None = None
     time_limit: Annotated[Real, Field(ge=0)] | None = None
     device: Annotated[str, BeforeValidator(_device)] = "cpu"
+    # For `teamrl learn` alone. What is not set has the default of `teamrl.learn`.
+    steps: Annotated[Whole, Field(gt=0)] | None = None
+    check_episodes: Whole | None = None
+    confidence: Annotated[Real, Field(gt=0, lt=1)] | None = None
+    return_range: Annotated[Any, BeforeValidator(_ranges)] = None
+    deterministic: bool | None = None
     checkpoint_seconds: Annotated[Real, Field(ge=0)] = 10.0
     out: Annotated[str, BeforeValidator(located)] | None = None
     # In a run folder, the environment from which model.npz was made. It is only a record.
@@ -302,12 +328,17 @@ class Config(_Closed):
 
     def code(self) -> list[str]:
         """The user's functions that training would run, each as `file.py:function`."""
-        choices = [*self.utility, self.welfare, self.shared]
-        return [choice.name for choice in choices if choice and choice.is_code]
+        choices = [*self.utility, self.welfare, self.shared, self.env]
+        named = [choice.name for choice in choices if choice]
+        named += [
+            self.env.teams,
+            *(entry.budget.cost for entry in self.constraints if entry.budget),
+        ]
+        return list(filter(is_code, named))
 
     def settings(self) -> dict[str, Any]:
         """Plain values from which `validate` gives this config again."""
-        plain = self.model_dump()
+        plain = self.model_dump(exclude={key for key in LEARNING if getattr(self, key) is None})
         plain["env"] = self.env.model_dump(exclude_none=True) | self.env.parameters
         plain["constraints"] = [entry.model_dump(exclude_none=True) for entry in self.constraints]
         for utility in plain["utility"]:

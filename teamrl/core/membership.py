@@ -29,7 +29,7 @@ class Membership:
     shares: np.ndarray | None = None
 
     @property
-    def shared(self) -> bool:
+    def shares_states(self) -> bool:
         return self.team_rewards is not None
 
     @property
@@ -49,11 +49,11 @@ class Membership:
 
     def states(self) -> list[np.ndarray]:
         """The states that each team's utility sees, ascending."""
-        return [np.arange(len(self.teams))] * self.n_teams if self.shared else self.owned()
+        return [np.arange(len(self.teams))] * self.n_teams if self.shares_states else self.owned()
 
     def sizes(self) -> np.ndarray:
         """Each team's number of states."""
-        if self.shared:
+        if self.shares_states:
             return np.full(self.n_teams, len(self.teams))
         return np.bincount(self.teams - TERMINAL, minlength=self.n_teams + 1)[1:]
 
@@ -83,15 +83,11 @@ class Membership:
     def credit(
         self, earned: np.ndarray, rows: np.ndarray, pairs: tuple[np.ndarray, ...], worth: Any
     ) -> None:
-        """Add `worth` times the rewards of (states, actions) to distinct `rows` of `earned`.
-
-        A group's are magnified, so that the mean over all episodes is that over its own.
-        """
+        """Add `worth` times the rewards of (states, actions) to distinct `rows` of `earned`."""
         if self.team_rewards is not None:
             earned[rows] += (worth * self.team_rewards[:, pairs[0], pairs[1]]).T
         else:
-            teams = self.teams[pairs[0]]
-            earned[rows, teams] += worth * self.rewards[pairs] * self.magnified[teams]
+            earned[rows, self.teams[pairs[0]]] += worth * self.rewards[pairs]
 
 
 class TensorMembership:
@@ -107,7 +103,7 @@ class TensorMembership:
         self._pairs, self._device = pairs, pairs.state.device
         self._of_state = tensor(np.maximum(self._teams, 0), self._device)
         self.earning = tensor((self._teams != TERMINAL).astype(np.float64), self._device)
-        self.owners = 0 if membership.shared else membership.n_teams
+        self.owners = 0 if membership.shares_states else membership.n_teams
 
     def sums(self, x: Tensor) -> Tensor:
         """A state vector summed over each team, (n,) or (n, k); 0 for other ranks' teams."""

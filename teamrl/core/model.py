@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from teamrl.core import arrays, groups, names
+from teamrl.core import arrays, copies, groups, names
 from teamrl.core.criterion import LONGEST, Criterion
 from teamrl.core.errors import InputError, warn
 from teamrl.core.linalg.sparse import to_torch
@@ -140,7 +140,11 @@ class TeamMDP:
             array.flags.writeable = False
 
     def __repr__(self) -> str:
-        kind = "groups" if self.grouped else "teams" + " that share them" * self.membership.shared
+        kind = (
+            "groups"
+            if self.grouped
+            else "teams" + " that share them" * self.membership.shares_states
+        )
         return (
             f"TeamMDP({self.n_states} states, {self.n_actions} actions, {self.n_teams} {kind}, "
             f"{self.transitions.nnz} transitions, {self.criterion})"
@@ -259,10 +263,13 @@ class TeamMDP:
             >>> both.team_names, teamrl.solve(both).team_utilities.round().tolist()
             (['mild', 'severe'], [2.0, 1.0])
         """
-        if self.team_rewards is not None or self.grouped or self.ranks.count > 1:
+        if self.team_rewards is not None:
             raise InputError(
-                "Groups by start need a whole model with one reward, and no groups of its own."
+                "Groups by start need one reward, and this model has one for each team. Choose "
+                "one, as with --columns reward=TITLE."
             )
+        if self.grouped or self.ranks.count > 1:
+            raise InputError("This model has groups already, or is one rank's share of a model.")
         ordered, initial = names.by_name(starts, "group"), []
         for (name, start), share in zip(
             ordered.items(), groups.shares(starts, shares), strict=True
@@ -273,7 +280,7 @@ class TeamMDP:
                 raise InputError(f"The start of group {name!r}: {error}") from None
             if not initial[-1][~self.terminal].any():
                 raise InputError(f"Group {name!r} starts only in terminal states.")
-        other = groups.copies(self, np.concatenate(initial))
+        other = copies.side_by_side(self, np.concatenate(initial))
         other.state_names = [(name, state) for name in ordered for state in self.state_names]
         other.team_names, other.grouped = list(ordered), True
         return other
@@ -458,6 +465,8 @@ class TeamMDP:
             raise InputError(
                 f"{what} have shape {given.shape}; expected (S, A) = {table}, (S,) = {table[:1]} "
                 f"or the shape of the transitions, {shape}."
+                + " For a reward for each team, give a dict by name."
+                * (team is None and given.ndim == 3)
             )
         used = (np.diff(matrix.indptr) > 0).reshape(table)
         if (bad := np.flatnonzero(used & ~(expected < np.inf))).size:

@@ -45,7 +45,9 @@ class Options:
     def __post_init__(self) -> None:
         self.criterion()  # so that a bad one is refused before a large model is read or drawn
         if self.shares is not None and self.groups is None:
-            raise InputError("shares gives the sizes of groups, but no groups are given.")
+            raise InputError(
+                "shares needs the option groups beside it. A saved model keeps its own."
+            )
 
     def criterion(self) -> Criterion:
         """What these options ask of a source that has no criterion of its own."""

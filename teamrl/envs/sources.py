@@ -51,6 +51,8 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
     """
     if isinstance(source, str) and source.startswith("gym:"):
         return make_game(source.removeprefix("gym:"), options)
+    if isinstance(source, str) and source.startswith("mo:"):
+        raise InputError(f"{source} is a simulator with no table. Use teamrl learn.")
     options = {key: value for key, value in options.items() if value is not None}
     built_in = BUILT_IN.get(source) if isinstance(source, str) else None
     if not built_in and str(source).isidentifier() and not os.path.exists(source):
@@ -132,8 +134,17 @@ def load_keeping(path: Any, steps: list[Any] | None, /, **options: Any) -> TeamM
         choices, named={k: title for k, title in choices.named.items() if k != "team"}
     )
     file = ModelFile(
-        *(path, undiscounted, directed, rewards, encoding, choices),
-        *(format_name(format), sheet, title, chosen.reward_titles, steps),
+        path,
+        undiscounted=undiscounted,
+        directed=directed,
+        rewards=rewards,
+        encoding=encoding,
+        columns=choices,
+        format=format_name(format),
+        sheet=sheet,
+        durations=title,
+        team_rewards=chosen.reward_titles,
+        steps=steps,
     )
     given = {
         "dynamics": dynamics is not None,
@@ -153,7 +164,7 @@ def load_keeping(path: Any, steps: list[Any] | None, /, **options: Any) -> TeamM
     file.reading["format"] = kind.title
     found = kind.read(file)
     if isinstance(found, TeamMDP):
-        if file.team_rewards and "columns" in file.reading and found.membership.shared:
+        if file.team_rewards and "columns" in file.reading and found.membership.shares_states:
             chosen = replace(chosen, teams=None)
         if is_file(chosen.teams):
             listed = lists.read_list(chosen.teams, "team", found.state_names, encoding, team_column)

@@ -61,7 +61,7 @@ def aim_of(fit: Fit, task: Task) -> Aim:
 
 
 def _own(model: TeamMDP, team: int) -> np.ndarray | float:
-    return 1.0 if model.membership.shared else (model.teams == team)[:, None]
+    return 1.0 if model.membership.shares_states else (model.teams == team)[:, None]
 
 
 class Explorer:

@@ -28,12 +28,16 @@ SLOWDOWN = 20  # on a slow disk, wait so long that saving takes at most a twenti
 
 
 class LearningFolder:
-    """`config` is the content of config.yaml, if the run has one."""
+    """`config` is the content of config.yaml, if any. It `holds_experience` once of this run."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._files = path, RunFiles(path)
         self.config: bytes | None = None
-        self.seconds, self._saved, self._own = CHECKPOINT_SECONDS, time.monotonic(), False
+        self.seconds, self._saved, self.holds_experience = (
+            CHECKPOINT_SECONDS,
+            time.monotonic(),
+            False,
+        )
 
     @classmethod
     @contextmanager
@@ -55,7 +59,7 @@ class LearningFolder:
                     f"Cannot resume {self.path}: it holds {found[0].name}, but no {EXPERIENCE}."
                 )
             return None
-        self._own = True
+        self.holds_experience = True
         return storing.read(self.path / EXPERIENCE)
 
     def due(self) -> bool:
@@ -66,16 +70,22 @@ class LearningFolder:
         began = time.monotonic()
         try:
             # An earlier result of this same run is still true, and stays until the next.
-            kept = [f for f in self._files.files(self.path) if self._own and f.name != EXPERIENCE]
+            kept = [
+                f
+                for f in self._files.files(self.path)
+                if self.holds_experience and f.name != EXPERIENCE
+            ]
             with self._files.replacing(kept) as draft:
                 self._write_inputs(draft, stored)
-            self._own = True
+            self.holds_experience = True
         except InputError as error:
             warn(f"The experience could not be saved. {error}")
         self._saved = time.monotonic() + SLOWDOWN * (time.monotonic() - began)
 
     def write(self, learnt: Learnt) -> None:
-        kept = [self.path / CONFIG] if self._own and (self.path / CONFIG).exists() else []
+        kept = [
+            f for f in self._files.files(self.path) if self.holds_experience and f.name == CONFIG
+        ]
         with self._files.replacing(kept) as draft:
             self._write_inputs(draft, stored_of(learnt))
             envs.save(learnt.model, draft / MODEL)
@@ -83,7 +93,7 @@ class LearningFolder:
             columns = [field.name for field in dataclasses.fields(Round)]
             files.write_csv(draft / HISTORY, columns, map(dataclasses.astuple, learnt.history))
             files.write(draft / RESULT, files.to_json(describe(learnt)))
-        self._own = True
+        self.holds_experience = True
         try:
             learnt.report(self.path / REPORT)
         except Exception as error:

@@ -34,7 +34,7 @@ def learn(
     progress: bool = False,
     callback: Callable[[Round], Any] | None = None,
     options: Mapping[str, Any] | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | LearningFolder | None = None,
     overwrite: bool = False,
     resume: Learnt | bool = False,
 ) -> Learnt:
@@ -87,9 +87,11 @@ def learn(
         raise InputError(f"callback must be a function of one row, not {callback!r:.60}.")
     if not isinstance(resume, Learnt | bool) or (resume is True and out is None):
         raise InputError("resume must be an earlier result of learn, or True together with out.")
+    if not isinstance(out, str | os.PathLike | LearningFolder | None):
+        raise InputError(f"out must be a folder's path, not {out!r:.60}.")
     with ExitStack() as held:
-        folder = None
-        if out is not None:
+        folder = out if isinstance(out, LearningFolder) else None  # the command line holds its own
+        if isinstance(out, str | os.PathLike):
             claim = LearningFolder.claimed(Path(out).expanduser(), overwrite or resume is True)
             folder = held.enter_context(claim)
         run = Run(task, steps, check_episodes, seed, progress, callback, folder)

@@ -33,7 +33,7 @@ def read(path: Path, task: Task, options: dict[str, Any]) -> tuple[Experience, l
     (pair, later, rewards, counts, columns), actions = kept[0], mdp.n_actions
     if (counts != counts.round()).any():
         raise InputError(f"{path}: a count is not a whole number, so the rows are no sample.")
-    live, shared = np.flatnonzero(~mdp.terminal), mdp.membership.shared
+    live, shared = np.flatnonzero(~mdp.terminal), mdp.membership.shares_states
     number = np.full(mdp.n_states, END)
     number[live] = np.arange(len(live))
     if shared:  # the model has sorted its teams, and the reader's columns are in its own order

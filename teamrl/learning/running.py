@@ -10,7 +10,7 @@ from typing import Any
 from teamrl.core.errors import InputError, warn
 from teamrl.core.threads import free_cores
 from teamrl.envs import limits
-from teamrl.envs.simulators.making import make_env
+from teamrl.envs.simulators.making import GAMES, make_env
 from teamrl.learning import logs, spaces
 from teamrl.learning.experience import Experience
 from teamrl.learning.fitting import Fit
@@ -21,8 +21,6 @@ from teamrl.learning.storing import Stored
 from teamrl.learning.task import Task
 from teamrl.learning.verdict import verdict
 from teamrl.solvers.progress_bar import bar
-
-GAMES = ("gym:", "mo:")
 
 
 def is_log(env: Any) -> bool:

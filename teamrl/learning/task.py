@@ -12,7 +12,6 @@ from teamrl.core.errors import InputError
 from teamrl.core.parameters import truth
 from teamrl.learning.ranges import ReturnRange
 from teamrl.solvers import choices
-from teamrl.utilities import Linear
 from teamrl.welfare import Welfare
 
 DISCOUNT = 0.99
@@ -74,9 +73,7 @@ class Task:
 
     @property
     def linear(self) -> bool:
-        each = self.utility.values() if isinstance(self.utility, Mapping) else self.utility
-        listed = each if isinstance(self.utility, Mapping | list | tuple) else [each]
-        return all(utility is None or type(utility) is Linear for utility in listed)
+        return choices.is_linear(self.utility)
 
     @property
     def budgets(self) -> list[Budget]:

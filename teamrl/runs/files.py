@@ -46,7 +46,8 @@ def refuse_present(folder: Path, names: Iterable[str]) -> None:
     for name in names:
         if fileset.holds(folder, name):
             raise InputError(
-                f"{folder / name} exists. Choose another --out, or replace it with --overwrite."
+                f"{folder / name} exists. Choose another folder, or replace it with --overwrite "
+                "(overwrite=True)."
             )
 
 

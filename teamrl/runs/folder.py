@@ -22,6 +22,7 @@ from teamrl.core.model import TeamMDP
 from teamrl.core.status import Status
 from teamrl.envs.building.assign import is_file
 from teamrl.envs.formats.shards import is_index
+from teamrl.envs.simulators.making import GAMES
 from teamrl.envs.sources import BUILT_IN
 from teamrl.runs import files, fingerprint, places, policyfile, records
 from teamrl.runs.checkpoint_file import CheckpointFile
@@ -35,7 +36,7 @@ _ROUNDING = 1e-9  # of a state's probabilities, in a policy.csv that has lost no
 def source_name(config: Config) -> str:
     """The built-in name, game or file that the model first came from."""
     name = str((config.origin or {}).get("name", config.env.name))
-    return name if name.startswith("gym:") else Path(name).name
+    return name if name.startswith(GAMES) else Path(name).name
 
 
 def chosen_path(config: Config, suffix: str = "", latest: bool = False) -> Path:
@@ -43,7 +44,7 @@ def chosen_path(config: Config, suffix: str = "", latest: bool = False) -> Path:
     if config.out:
         out = Path(config.out)
         return out.relative_to(Path.cwd()) if out.is_relative_to(Path.cwd()) else out
-    source = source_name(config).removeprefix("gym:").partition(".")[0]
+    source = re.sub("^(gym|mo):", "", source_name(config)).partition(".")[0]
     return default_path((re.sub(r"[^\w-]+", "-", source)[:50] or "run") + suffix, latest)
 
 
@@ -75,7 +76,7 @@ def refuse_existing(path: Path) -> None:
     if found := stored.files(stored.current()):
         raise InputError(
             f"{path} already holds a run ({found[0].name}). Choose another --out, continue it "
-            "with --resume, or replace it with --overwrite."
+            "with --resume, or replace it with --overwrite (overwrite=True)."
         )
 
 

@@ -78,7 +78,7 @@ def rows(mdp: TeamMDP, policy: np.ndarray, batch: slice) -> tuple[np.ndarray, li
     states = used // mdp.n_actions
     cells = (
         _cells(mdp.state_names[batch])[states],
-        _cells([""] if mdp.membership.shared else mdp.team_names)[mdp.teams[batch][states]],
+        _cells([""] if mdp.membership.shares_states else mdp.team_names)[mdp.teams[batch][states]],
         _cells(labels)[actions],
         policy[batch].ravel()[used].tolist(),
     )

@@ -68,7 +68,7 @@ class SavedPolicy:
 
     def team(self, name: Any) -> Self:
         """One team's part, which acts in that team's states and refuses the others."""
-        if self.mdp.membership.shared:
+        if self.mdp.membership.shares_states:
             raise InputError("These teams share the states, so no team has its own part to play.")
         part = copy.copy(self)
         part._team = build.team_index(self.mdp, name)
@@ -76,6 +76,8 @@ class SavedPolicy:
         return part
 
     def _find(self, state: Any) -> int:
+        if self.mdp.grouped and self._team is not None and str(state) not in self._index:
+            state = (self.mdp.team_names[self._team], state)
         if str(state) not in self._index:
             raise unknown("state", state, self._index)
         return self._index[str(state)]

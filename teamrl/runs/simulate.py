@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import stdtrit
 
+from teamrl.core import copies
 from teamrl.core.model import TeamMDP
 
 CONFIDENCE = 0.95
@@ -110,6 +111,16 @@ def returns(
 
     `long_run` is the time that each lasts under the average, which has no end of its own.
     """
+    if mdp.shares is not None:  # each group plays as many, however small it is
+        member, starts = copies.of_one_member(mdp), np.split(mdp.initial, mdp.n_teams)
+        each = [
+            returns(member.replace(initial=start / share), own, episodes, seed, kind, long_run)
+            for start, share, own in zip(
+                starts, mdp.shares, np.split(policy, mdp.n_teams, -2), strict=True
+            )
+        ]
+        mean, half_width = np.array([(one.mean[0], one.half_width[0]) for one in each]).T
+        return Returns(mean, half_width, each[0].steps, sum(one.cut_off for one in each))
     rng, (end, steps) = np.random.default_rng(seed), _length(mdp, long_run)
     rollouts = kind(mdp, mdp.ranks.own(policy), end)
     mean, squares = np.zeros(mdp.n_teams), np.zeros(mdp.n_teams)

@@ -69,6 +69,13 @@ def utility(given: Any) -> Any:
     return utilities.MeanVariance(PAPER_BETA) if kind == "MeanVariance" else _made(utilities, kind)
 
 
+def is_linear(given: Any) -> bool:
+    """Of what `utility` returns."""
+    if isinstance(given, dict | list):
+        return all(map(is_linear, given.values() if isinstance(given, dict) else given))
+    return given is None or type(given) is utilities.Linear
+
+
 def constraints(given: Any) -> list[Any]:
     """One constraint, several or None, as a list."""
     return list(given or ()) if isinstance(given, Iterable | None) else [given]

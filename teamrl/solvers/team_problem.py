@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from teamrl.constraints import Budget, Floor
-from teamrl.core import groups
+from teamrl.core import copies
 from teamrl.core.curvature import Curvature, outer_products, summed, unfolded
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.tensor_mdp import TensorMDP
@@ -234,7 +234,7 @@ class TeamProblem:
                 f"The cost of {name} is a function, which only teamrl.learn takes. Give a table of "
                 f"shape (S, A) = {shape}."
             )
-        cost = groups.for_all(self.model.mdp, ranks.own(budget.cost))
+        cost = copies.for_all(self.model.mdp, ranks.own(budget.cost))
         whole = (ranks.states(shape[0]), shape[1])
         if cost.shape not in (shape, shape[:1]):
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from teamrl.core import arrays, groups
+from teamrl.core import arrays, copies
 from teamrl.core.curvature import Curvature
 from teamrl.core.errors import InputError, Notice
 from teamrl.core.linalg.sparse import tensor
@@ -174,9 +174,9 @@ def fitted(utility: Any, model: TensorMDP) -> Any:
     On several ranks a target may also have the rank's own rows only.
     """
     if model.mdp.grouped and type(utility) is Imitation:
-        utility = Imitation(groups.for_all(model.mdp, utility.target), utility.weight)
+        utility = Imitation(copies.for_all(model.mdp, utility.target), utility.weight)
     if model.mdp.grouped and type(utility) is Capped:
-        utility = Capped(groups.for_all(model.mdp, np.asarray(utility.demand)))
+        utility = Capped(copies.for_all(model.mdp, np.asarray(utility.demand)))
     own = model.mdp.rewards.shape
     whole = (model.mdp.ranks.states(own[0]), own[1])
     shapes = (whole, own) if type(utility) is Imitation else (whole,)

@@ -56,7 +56,7 @@ def bind(model: TensorMDP, utility: Any) -> Bound:
     if len(each) != len(names):
         raise InputError(f"There are {len(each)} utilities for {len(names)} teams; give one each.")
     each = [Linear() if function is None else _callable(function, model) for function in each]
-    if model.mdp.membership.shared:
+    if model.mdp.membership.shares_states:
         if all(type(function) is Linear for function in each):
             return LinearColumns(model)
     elif all(type(function) in BUILT_IN for function in each):

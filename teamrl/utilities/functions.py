@@ -69,7 +69,7 @@ class Functions:
         groups = [np.arange(mdp.n_states)] if shared else mdp.team_states()
         names = [None] if shared else mdp.team_names
         self.model, self._count = model, len(groups)
-        self.overlapping, self._shared = shared or mdp.membership.shared, shared
+        self.overlapping, self._shared = shared or mdp.membership.shares_states, shared
         self._own = [i for i, states in enumerate(groups) if len(states)]
         self.labels = [_label(f, name) for f, name in zip(functions, names, strict=True)]
         self._calls = {i: self._bind(functions[i], i, names[i], groups[i]) for i in self._own}

@@ -25,6 +25,7 @@ ROADS = ("--env", ROOT / "examples/patrol/streets.gml", "--dynamics", "route")
         ("--env", MINE, "--demand", 4),
         (WARD,),
         (WARD, "--shares", "admitted mild=1,admitted severe=1", "--horizon", 4),
+        (WARD, "--shares", "admitted mild=9999", "admitted severe=1"),
         (*ROADS, "--groups", "groups.csv", "--demand", "demand.csv"),
     ],
 )
@@ -52,6 +53,13 @@ def test_rewards_that_swap_teams_are_another_model():
     assert "model changed" in refusal("train", "--env", "m.csv", "--out", "run", "--resume")
     with pytest.raises(InputError, match="share the states"):
         load_run("run").team("gold")
+
+
+def test_the_price_of_fairness_keeps_to_the_budget():
+    assert (
+        "(0.7071, against 0.8313, the most possible within the budgets)"
+        in teamrl("train", WARD).out
+    )
 
 
 def test_a_front_and_its_files():

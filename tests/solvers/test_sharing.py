@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -199,6 +200,15 @@ def test_a_group_gets_a_members_return():
     alone = [base.replace(initial=x) for x in (np.eye(30)[:2].mean(0), starts["b"])]
     best = torch.tensor([oracle.highs_max_min(member) for member in alone])
     np.testing.assert_allclose(result.team_utilities, best, rtol=1e-6)
+
+
+def test_a_series_goes_by_its_labels():
+    base = TeamMDP(np.eye(2), [1, 2], discount=0.5, state_names=["x", "y"])
+    shares = pd.Series(["old"] * 3 + ["young"]).value_counts()
+    grouped = base.by_start(
+        {"young": pd.Series({"y": 1, "x": 0}), "old": pd.Series([1, 0])}, shares
+    )
+    assert grouped.initial.tolist() == [0.75, 0, 0, 0.25]
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ def sharing(seed, teams, states=6):
 def assert_proven(front, mdp, utility=None, limits=(), draws=12):
     points, rng = front.points.numpy(), np.random.default_rng(0)
     size = np.abs(points).max()
-    for weights in rng.dirichlet(np.full(mdp.n_teams, 0.6), draws):
+    for weights in [*np.eye(mdp.n_teams), *rng.dirichlet(np.full(mdp.n_teams, 0.6), draws)]:
         best = criteria_oracle.optimum(mdp, utility, welfare.Utilitarian(weights), limits)
         assert -2e-6 * size <= best - (points @ weights).max() <= (front.error + 1e-7) * size
     for k in rng.choice(len(points), 4):
@@ -86,6 +86,25 @@ def test_many_points_on_one_face():
     mdp = TeamMDP(np.ones((corner.shape[1], 1)), dict(enumerate(corner[:, None])), discount=0)
     assert_proven(front := teamrl.pareto_front(mdp, tol=1e-6), mdp)
     assert len(front.points) == 30  # the orders of 2, 2, 1, 0, 0
+
+
+@pytest.mark.parametrize("penalty", [1e6, 1e12, 1e15])
+def test_a_huge_penalty_does_not_hide_a_point(penalty):
+    rewards = {"a": [[1, 0, 0.9, -penalty]], "b": [[0, 1, 0.9, -penalty]]}
+    front = teamrl.pareto_front(TeamMDP(np.ones((4, 1)), rewards, discount=0))
+    np.testing.assert_allclose(front.points, [[1, 0], [0.9, 0.9], [0, 1]], atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_the_front_does_not_depend_on_a_teams_unit(unit):
+    mdp = sharing(1, 3)
+    units = np.array([unit, 1, 1])
+    scaled = cases.restated(mdp, dict(enumerate(mdp.team_rewards * units[:, None, None])))
+    whole = teamrl.pareto_front(mdp, tol=1e-6).points.numpy()
+    points = teamrl.pareto_front(scaled).points.numpy() / units
+    weights = np.random.default_rng(0).dirichlet(np.ones(3), 2000)
+    loss = corners.best(weights, whole) - corners.best(weights, points)
+    assert loss.max() <= 1e-3 * np.abs(whole).max()
 
 
 def test_rewards_of_0():

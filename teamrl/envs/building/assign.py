@@ -103,7 +103,7 @@ def _grouped(mdp: TeamMDP, options: Options, encoding: str | None) -> TeamMDP:
         shares = listed_shares if shares is None else shares
     elif isinstance(groups, Mapping):
         groups = {name: _padded(mdp, start, 0.0) for name, start in groups.items()}
-    if mdp.n_teams > 1 and not (mdp.membership.shared or mdp.grouped):
+    if mdp.n_teams > 1 and not (mdp.membership.shares_states or mdp.grouped):
         mdp.notice(f"The groups take the place of the {mdp.n_teams} teams, and earn every reward.")
     mdp.reading = tuple(line for line in mdp.reading if line[0] != "teams")
     return mdp.by_start(groups, shares)

@@ -169,9 +169,11 @@ def _by_position(
     spare = [k for k in used if k not in columns.values() and (not header or header[k])]
     lacking = [wanted for wanted in ("state", role) if wanted not in columns]
     if len(spare) != len(lacking):
+        role = "team or group" if role == "team" else role
         raise file.error(
             f"cannot tell which of {len(used)} columns are the state and the {role}. Title them "
-            f"state and {role} in a header, and put names with spaces in quotation marks.",
+            f"state and {role.split()[0]} in a header, and put names with spaces in quotation "
+            "marks.",
             rows[first][0],
         )
     columns.update(zip(lacking, spare, strict=True))

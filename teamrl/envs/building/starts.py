@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from teamrl.core.model import TeamMDP
+from teamrl.core.model import TYPED_ROUNDING, TeamMDP
 from teamrl.envs.building import lists
 from teamrl.envs.text import roles
 from teamrl.envs.text.cells import Columns, name_key, read_columns
@@ -32,7 +32,9 @@ def read(
     states, group = lists.locate(file, rows, "state", mdp.state_names), rows.values["group"]
     for role in rows.values.keys() & _OPTIONAL.keys():
         if (bad := ~((rows.values[role] >= 0) & (rows.values[role] < np.inf))).any():
-            raise file.error(f"the {role} is missing or negative.", rows.lines[bad.argmax()])
+            raise file.error(
+                f"the {role} is missing, negative or infinite.", rows.lines[bad.argmax()]
+            )
     if "probability" in rows.values:
         lists.check_repeats(
             file, rows, "probability", group.astype(np.int64) * mdp.n_states + states
@@ -41,11 +43,22 @@ def read(
     for k, name in enumerate(rows.names["group"]):
         own = rows.take(group == k)
         starts[name] = _start(file, own, states[group == k], mdp)
+        if "probability" in own.values:
+            shares[name] = float(own.values["probability"].sum())
         if "share" in own.values:
             shares[name] = float(own.values["share"][0])
             if (other := own.values["share"] != shares[name]).any():
                 message = f"group {name!r} has another share on line {own.lines[0]}."
                 raise file.error(message, own.lines[other.argmax()])
+    if (
+        "share" not in rows.values
+        and shares
+        and not np.allclose(min(shares.values()), max(shares.values()), rtol=TYPED_ROUNDING, atol=0)
+    ):
+        title = table.title(table.columns["probability"])
+        file.notice(f"the groups' sums of the column {title!r} are taken as their shares.")
+    elif "share" not in rows.values:
+        shares = {}
     for message in file.notices:
         mdp.notice(message)
     mdp.reading += (("start", f"by group, from {file.path.name}"),)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from teamrl.core import groups
+from teamrl.core import copies
 from teamrl.core.criterion import check_discount
 from teamrl.core.errors import InputError
 from teamrl.core.model import Owned, TeamMDP
@@ -107,7 +107,7 @@ def save(mdp: TeamMDP, path: str | os.PathLike[str]) -> None:
     if mdp.ranks.count > 1:
         raise InputError("This is one rank's share of a model. Save it with envs.save_shards.")
     header = {"format": "teamrl-model", "format_version": FORMAT_VERSION} | describe(mdp)
-    sharing = mdp.grouped or mdp.membership.shared
+    sharing = mdp.grouped or mdp.membership.shares_states
     if sharing or not mdp.criterion.plain:
         header |= {"format_version": CRITERION_VERSION}
         header |= {"horizon": mdp.horizon, "average": mdp.average}
@@ -202,7 +202,7 @@ def _model(archive: zipfile.ZipFile) -> TeamMDP:
         raise ValueError("the team names do not fit the teams")
     mdp.team_names = list(team_names)
     if header.get("grouped"):
-        groups.require_copies(mdp)
+        copies.require_copies(mdp)
         mdp.grouped = True
     mdp.actions_are_links = bool(header["actions_are_links"])
     if "positions.npy" in members:

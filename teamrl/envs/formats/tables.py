@@ -65,6 +65,7 @@ def read(source: ModelFile) -> TeamMDP:
     if averaged := "total_reward" in rows.values:
         total, count = rows.values.pop("total_reward"), rows.values["count"]
         rows.values["reward"] = np.divide(total, count, out=total * 0.0, where=count > 0)
+    averaged |= team_rewards.per_step(table, rows, source.team_rewards is not None)
     _describe(table, source)
     if "next_state" not in rows.values:
         rows = episodes.joined(table, rows)
@@ -210,6 +211,8 @@ def _reward_advice(table: Table, choices: Choices) -> str:
     advice = "Add it, or name a file of state,action,reward as option rewards (--rewards)."
     if not likely:
         return advice
+    if len(numeric) > 1:
+        advice += " For a reward for each team, name their columns: --teams columns:A,B."
     return (
         f"If it is {likely[0]!r}, give {roles.how_to('reward', likely[0])}, or for a cost to be "
         f"kept low {roles.how_to('cost', likely[0])}. {advice.replace('Add', 'Or add')}"

@@ -26,7 +26,7 @@ def aec_env(mdp: TeamMDP, *, max_steps: int | None = None, render_mode: str | No
         >>> envs.aec_env(envs.karate()).possible_agents
         ['Mr. Hi', 'Officer']
     """
-    if isinstance(mdp, TeamMDP) and mdp.membership.shared:
+    if isinstance(mdp, TeamMDP) and mdp.membership.shares_states:
         raise InputError(
             "aec_env has the teams take turns, but these teams share the states, so no state is "
             "any team's turn. Use gymnasium.make('teamrl/Team-v0', mdp=mdp, vector_reward=True)."

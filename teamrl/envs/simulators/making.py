@@ -14,6 +14,7 @@ from teamrl.core.model import TeamMDP
 from teamrl.envs.options import Options
 from teamrl.envs.simulators.games import from_gymnasium
 
+GAMES = ("gym:", "mo:")  # before the name of a registered game: Gymnasium's, or MO-Gymnasium's
 _OWN = [option.name for option in fields(Options)]
 # These are for `gymnasium.make` itself, and never reach the game.
 _OF_MAKE = {

@@ -197,6 +197,8 @@ class _Numbers:
                 values[cell] = parsed[0]
                 continue
             problem = "is not a number."
+            if role == "reward" and trim(cell).startswith("["):
+                problem += " Give each entry of a vector its own column, as reward_0 and reward_1."
             if parsed:
                 problem = (
                     "is ambiguous: its mark may be a decimal mark or separate thousands. Write it "

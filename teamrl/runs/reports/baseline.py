@@ -1,11 +1,13 @@
 """What the teams would get if only the total reward counted: the price of fairness."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from teamrl.core import groups
+from teamrl.constraints import Budget
+from teamrl.core import copies
 from teamrl.core.errors import UnboundedError
 from teamrl.core.model import TeamMDP
 from teamrl.core.status import Status
@@ -29,6 +31,7 @@ class Baseline:
     total: float
     trained_total: float
     certified: bool
+    budgeted: bool = False
 
     def __str__(self) -> str:
         if self.team_utilities is None:
@@ -37,6 +40,7 @@ class Baseline:
                 "and a policy that puts off the end can earn any total"
             )
         best = "the most possible" if self.certified else "the most found, not certified"
+        best += " within the budgets" * self.budgeted
         lost = self.total - self.trained_total
         share = f"{lost / abs(self.total):.1%}" if self.total else f"{lost:.3g}"
         return (
@@ -50,12 +54,22 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Baseline:
-    """Solved as one team, whatever their number, and given about as long as the run took."""
+def plain_optimum(
+    mdp: TeamMDP, utility: Any, constraints: Sequence[Any], result: Result, device: Any
+) -> Baseline:
+    """Solved as one team, whatever their number, and given about as long as the run took.
+
+    It keeps to the budgets, whose cost is no price of fairness. Floors are a part of that.
+    """
+    budgets = [
+        replace(limit, cost=copies.for_all(mdp, limit.cost))
+        for limit in constraints
+        if isinstance(limit, Budget)
+    ]
     ranks = mdp.ranks
     ranks.tidy()
     # A team cannot span ranks, so there the teams stay, and are summed.
-    together = mdp if ranks.count > 1 else groups.as_one_team(mdp)
+    together = mdp if ranks.count > 1 else copies.as_one_team(mdp)
     seconds = max(*ranks.everyone(result.seconds), _LEAST_SECONDS)
     large = sum(ranks.everyone(mdp.transitions.nnz)) >= _LARGE
     trained = sum(ranks.everyone(float(np.vdot(result.occupancy.cpu().numpy(), mdp.rewards))))
@@ -63,6 +77,7 @@ def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Ba
         plain = solve(
             together,
             welfare=Utilitarian(),
+            constraints=budgets,
             tol=1e-4 if large else 1e-6,  # enough for the digits shown
             warm_start=result.policy,
             time_limit=seconds,
@@ -77,4 +92,6 @@ def plain_optimum(mdp: TeamMDP, utility: Any, result: Result, device: str) -> Ba
     free = trained >= plain.value - 1e-6 * abs(plain.value)
     utilities = (result if free else evaluate(mdp, plain.policy, utility)).team_utilities
     certified = plain.status == Status.OPTIMAL
-    return Baseline(utilities.cpu().numpy(), max(plain.value, trained), trained, certified)
+    return Baseline(
+        utilities.cpu().numpy(), max(plain.value, trained), trained, certified, bool(budgets)
+    )

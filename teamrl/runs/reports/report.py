@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from teamrl.core import groups
+from teamrl.core import copies
 from teamrl.core.model import TeamMDP
 from teamrl.core.terminal import printable
 from teamrl.envs.building.moves import neighbours
@@ -74,8 +74,8 @@ def draw(
 def _places(mdp: TeamMDP, occupancy: np.ndarray) -> tuple[TeamMDP, np.ndarray]:
     """What to draw as a network. Where teams own no places, it is one team's, with all visits."""
     if mdp.grouped:
-        return groups.of_one_member(mdp), occupancy.reshape(mdp.n_teams, -1, mdp.n_actions).sum(0)
-    return groups.as_one_team(mdp) if mdp.membership.shared else mdp, occupancy
+        return copies.of_one_member(mdp), occupancy.reshape(mdp.n_teams, -1, mdp.n_actions).sum(0)
+    return copies.as_one_team(mdp) if mdp.membership.shares_states else mdp, occupancy
 
 
 def _convergence(axes: Axes, result: Result, tol: float) -> None:

@@ -125,7 +125,7 @@ def pareto_front(
         tol: the `error` to prove.
         max_points: the search ends once it has more points. With five or six teams, halving `tol`
             can take several times as many.
-        time_limit: in seconds, for the search.
+        time_limit: in seconds, for the search, and as long again for the marks.
         progress: whether to show a progress bar.
 
     Returns:
@@ -163,15 +163,25 @@ def pareto_front(
         status, message = Status.OPTIMAL, _STOPS[Status.OPTIMAL]
     elif status == Status.OPTIMAL:
         status, message = Status.ITERATION_LIMIT, _STALLED
-    weighted.deadline = None
+    weighted.deadline = None if time_limit is None else time.perf_counter() + time_limit
     marks, notices = ({}, []) if status == Status.INTERRUPTED else _marks(weighted)
     if status != Status.OPTIMAL:
         warn(f"The front is proven only to an error of {search.error:.2g}. {message}")
     search.keep(np.lexsort(-search.points.T[::-1]))
     points, weights = (torch.as_tensor(x, device=device) for x in (search.points, search.weights))
-    found = (points, search.policies, weights, search.error, marks, status, message)
-    seconds = time.perf_counter() - began
-    return ParetoFront(*found, mdp, list(mdp.team_names), mdp.notices + notices, seconds)
+    return ParetoFront(
+        points=points,
+        policies=search.policies,
+        weights=weights,
+        error=search.error,
+        marks=marks,
+        status=status,
+        message=message,
+        mdp=mdp,
+        team_names=list(mdp.team_names),
+        notices=mdp.notices + notices,
+        seconds=time.perf_counter() - began,
+    )
 
 
 def _searched(search: Search, max_points: int) -> Status:
@@ -205,8 +215,8 @@ def _marks(weighted: Weighted) -> tuple[dict[str, Result], list[str]]:
             marks[name] = weighted.under(welfare, MARK_TOL)
         except InputError as error:
             notices.append(f"{name} is not marked. {str(error).partition('. ')[0]}.")
-        except KeyboardInterrupt:
-            return marks, [*notices, f"Interrupted before {name} was marked."]
+        except (KeyboardInterrupt, OutOfTime):
+            return marks, [*notices, f"Stopped before {name} was marked."]
         else:
             if marks[name].status != Status.OPTIMAL:
                 notices.append(f"The mark of {name} is not proven. {marks[name].message}")

@@ -30,6 +30,8 @@ def draw(path: Any, front: "ParetoFront") -> Figure:
         figure.suptitle(
             f"Pareto front of the teams' utilities: {len(front.points):,} point(s), "
             f"error {front.error:.1e}"
+            + "\nA panel shows two teams. A point that looks poor there is better for the others."
+            * (n > 2)
         )
         handles, labels = grid[0, 0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside lower center", ncols=4, markerscale=0.7)
@@ -52,7 +54,8 @@ def _panel(axes: Axes, front: "ParetoFront", x: int, y: int) -> None:
         marker, colour, area = _MARKS[name]
         across, up = mark.team_utilities[[x, y]].tolist()
         size = area / 2 if len(names) > 3 else area
-        axes.scatter(across, up, size, "none", marker=marker, edgecolors=colour, lw=2, label=name)
+        look: dict[str, Any] = {"marker": marker, "edgecolors": colour, "lw": 2, "zorder": 3}
+        axes.scatter(across, up, size, "none", label=name, **look)
     axes.set(xlabel=_label(names[x]), ylabel=_label(names[y]))
     axes.label_outer()
     axes.margins(0.1)

@@ -10,7 +10,7 @@ from teamrl.studies.pareto import corners
 from teamrl.studies.pareto.weighted import Optima, Weighted
 
 ROUNDING = 1e-8  # of the points' magnitude, for the corners' own digits
-LEAST_MAGNITUDE = 1e-9  # of the largest reward, so that a front at 0 has an error
+LEAST_MAGNITUDE = 1e-6  # of the largest team's, below which a team's own scale is not followed
 # Shares of the tolerance.
 SOLVED = 1e-3  # a solve's gap
 NUDGE = 0.05  # the weight that goes evenly to all teams, so that a point neglects none
@@ -19,7 +19,11 @@ LEAST_GAIN = 0.25  # a point that adds less is not kept, so a loose bound cannot
 
 
 class Search:
-    """`excess` is proven: under no weights does a policy beat the best of `points` by more."""
+    """`excess` is proven: under no weights does a policy beat the best of `points` by more.
+
+    It aims at the tolerance in each team's own magnitude, so that the front does not depend on
+    the teams' units. That is linear in the weights, and at most the tolerance in the largest.
+    """
 
     def __init__(self, weighted: Weighted, tol: float, on_progress: Callable[[], None]) -> None:
         self._weighted, self._tol, self._on_progress = weighted, tol, on_progress
@@ -32,8 +36,11 @@ class Search:
 
     @property
     def magnitude(self) -> float:
-        least = LEAST_MAGNITUDE * (self._weighted.mdp.membership.largest_reward or 1.0)
-        return float(np.abs(self.points).max(initial=least))
+        """Of a front that is all 0, the smallest reward's."""
+        if largest := float(np.abs(self.points).max(initial=0)):
+            return largest
+        rewards = np.abs(self._weighted.mdp.membership.separated())
+        return float(rewards[rewards > 0].min(initial=1.0))
 
     @property
     def error(self) -> float:
@@ -56,7 +63,7 @@ class Search:
         bounds = np.array([self._bounds[corner.tobytes()] for corner in at])
         self.excess = min(self.excess, float((bounds - reached).max()))
         if len(self.points) == count:  # a corner may be back, now that its point has gone
-            self._revisit(at[bounds - reached > self._allowed])
+            self._revisit(at[bounds - reached > self._allowed(at)])
         return len(self.points) > count
 
     def keep(self, indices: np.ndarray) -> None:
@@ -64,8 +71,11 @@ class Search:
         self.policies = [self.policies[k] for k in indices.tolist()]
 
     @property
-    def _allowed(self) -> float:
-        return (self._tol - 2 * ROUNDING) * self.magnitude
+    def _magnitudes(self) -> np.ndarray:
+        return np.abs(self.points).max(0, initial=LEAST_MAGNITUDE * self.magnitude)
+
+    def _allowed(self, at: np.ndarray) -> np.ndarray:
+        return (self._tol - 2 * ROUNDING) * (at @ self._magnitudes)
 
     def _revisit(self, at: np.ndarray) -> None:
         for first in range(0, len(at), copies := self._weighted.copies):
@@ -76,7 +86,7 @@ class Search:
         if self._weighted.copies == 1 and len(self._solved) > at.shape[1]:
             known = np.array(self._solved)
             bound = corners.interpolated(at[0], known[:, :-1], known[:, -1])
-            if bound - corners.best(at, self.points)[0] <= self._allowed:
+            if bound - corners.best(at, self.points)[0] <= self._allowed(at)[0]:
                 self._bounds[at[0].tobytes()] = bound
                 return
         self._solve(at)
@@ -89,21 +99,29 @@ class Search:
             self._solved.append(np.append(at[0], found.bounds[0]))
         wanted = self._wanted(at, found)
         # A team with no weight gets whatever a tie leaves it, and that point may be dominated.
-        neglecting = [k for k in wanted if at[k].min() < NUDGE * self._tol / at.shape[1]]
+        sizes = np.maximum(self._magnitudes, np.abs(found.points[wanted]).max(0, initial=0))
+        sizes = sizes.clip(LEAST_MAGNITUDE * sizes.max())
+        nudges = NUDGE * self._tol / at.shape[1] * (at @ sizes)[:, None] / sizes
+        neglecting = [k for k in wanted if (at[k] < nudges[k]).any()]
         self._add(at, found, [k for k in wanted if k not in neglecting])
         if neglecting:
-            nudged = (1 - NUDGE * self._tol) * at[neglecting] + NUDGE * self._tol / at.shape[1]
+            nudged = (at + nudges)[neglecting]
+            nudged /= nudged.sum(1, keepdims=True)
             fairer = self._weighted.at(nudged, TIE_BREAKING * self._tol)
             self._add(nudged, fairer, list(range(len(nudged))))
             self._add(at, found, self._wanted(at, found))
 
     def _wanted(self, at: np.ndarray, found: Optima) -> list[int]:
         """Enough of the points to bring each of these corners within the tolerance."""
-        reached, worth = corners.best(at, self.points), (at * found.points).sum(1)
-        least, wanted = LEAST_GAIN * self._allowed, list[int]()
+        reached = corners.best(at, self.points)
+        worth = (at * np.nan_to_num(found.points, posinf=0, neginf=0)).sum(1)
+        allowed, wanted = self._allowed(at), list[int]()
+        finite = np.isfinite(found.points).all(1)
         while True:
-            gains = np.where(found.bounds - reached > self._allowed, worth - reached, 0)
-            if not (gains := np.nan_to_num(gains, nan=0.0, posinf=np.inf)).max() > least:
+            gains = np.where(
+                finite & (found.bounds - reached > allowed), (worth - reached) / allowed, 0
+            )
+            if not gains.max() > LEAST_GAIN:
                 return wanted
             wanted.append(k := int(gains.argmax()))
             reached = np.maximum(reached, at @ found.points[k])

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from teamrl.core import groups
+from teamrl.core import copies
 from teamrl.core.clock import OutOfTime
 from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
 from teamrl.core.status import Status
+from teamrl.solvers.choices import is_linear
 from teamrl.solvers.result import Result
 from teamrl.solvers.solve import solve
-from teamrl.utilities import Linear
 from teamrl.welfare import Utilitarian, Welfare
 
 TOGETHER = 200_000  # transitions in one solve; on fewer, its fixed costs are most of its time
@@ -49,7 +49,7 @@ class Weighted:
         With linear utilities and no constraint each set poses an ordinary MDP, and many small
         ones are solved far quicker side by side, as one model.
         """
-        mdp, linear = self.mdp, self.utility is None or type(self.utility) is Linear
+        mdp, linear = self.mdp, is_linear(self.utility)
         count = min(TOGETHER // (mdp.transitions.nnz * (mdp.horizon or 1)), MOST_COPIES)
         return count if linear and not self.constraints and count >= LEAST_COPIES else 1
 
@@ -79,7 +79,9 @@ class Weighted:
     def _together(self, weights: np.ndarray, tol: float) -> Optima | None:
         mdp, count, rewards = self.mdp, len(weights), self.mdp.membership.separated()
         stacked = np.tensordot(weights, rewards, 1).reshape(-1, mdp.n_actions)
-        whole = groups.as_one_team(groups.copies(mdp, np.tile(mdp.initial, count) / count, stacked))
+        whole = copies.as_one_team(
+            copies.side_by_side(mdp, np.tile(mdp.initial, count) / count, stacked)
+        )
         try:
             result = self._solved(whole, tol=max(tol / count, FINEST))
         except InputError:  # in the names of the copies' states; a single solve has the user's

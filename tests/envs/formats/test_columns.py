@@ -115,8 +115,7 @@ def test_a_cost_is_a_reward_only_when_named(tmp_path):
 
 def test_one_of_two_rewards_can_be_named(tmp_path):
     content = "s,a,s2,p,Reward (gold),Reward (gem)\nx,a,x,1,2,3\n"
-    with pytest.raises(InputError, match="two columns"):
-        load(tmp_path, content)
+    assert list(load(tmp_path, content).team_names) == ["gem", "gold"]
     assert load(tmp_path, content, columns={"reward": "Reward (gem)"}).rewards.tolist() == [[3]]
 
 

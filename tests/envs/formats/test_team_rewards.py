@@ -52,9 +52,28 @@ def test_a_total_beside_the_teams_gets_advice(load):
     assert "--teams 'columns:gold,gem'" in mdp.notices[0]
 
 
-def test_figures_of_one_reward_are_no_teams(load):
-    with pytest.raises(InputError, match="reward"):
-        load(f"{MOVES},reward_mean,reward_std")
+@pytest.mark.parametrize(
+    "titles",
+    ["reward_se,reward_ci", "reward_low,reward_high", "reward_usd,r_squared", "r_q25,r_q75"],
+)
+def test_figures_of_one_reward_are_no_teams(load, titles):
+    mdp = load(f"{MOVES},{titles},expected_reward", [f"{row},7" for row in ROWS])
+    assert (mdp.team_rewards, mdp.rewards.max()) == (None, 7)
+
+
+def test_figures_of_the_teams_rewards_are_no_teams(load):
+    titles = "reward_gold_mean,Reward gem (€),reward_gold_std,reward_gem_std"
+    mdp = load(f"{MOVES},{titles}", [f"{row},7,7" for row in ROWS])
+    assert (mdp.team_names, mdp.team_rewards.tolist()) == (["gem", "gold"], [GEM, GOLD])
+
+
+@pytest.mark.parametrize("form", ["reward_sum_{}", "reward_{}_sum", "total_reward_{}"])
+def test_sums_are_divided_by_the_count(load, form):
+    titles = f"{form.format('y')},{form.format('x')}"
+    mdp = load(f"state,action,next_state,count,{titles}", ["a,go,a,10,10,20"])
+    assert mdp.team_rewards.ravel().tolist() == [2, 1]
+    with pytest.raises(InputError, match="no column counts its steps"):
+        load(f"{MOVES},{titles}")
 
 
 @pytest.mark.parametrize("titles", ["gold,gem", "Reward (gold),reward_gem", "reward_gold,gem"])
@@ -101,7 +120,7 @@ def test_only_a_table_has_columns():
     [
         ("state,group\na,x\nb,x\nb,y", {}, [0.25, 0.25, 0, 0.5]),
         ("a x\nb x\nb y", {"initial": [0.2, 0.8]}, [0.1, 0.4, 0, 0.5]),
-        ("group,state,count\nx,a,3\nx,b,1\ny,b,9", {}, [0.375, 0.125, 0, 0.5]),
+        ("group,state,count\nx,a,3\nx,b,1\ny,b,6", {}, [0.3, 0.1, 0, 0.6]),
         ("state,group,share\na,x,80\nb,y,20", {}, [0.8, 0, 0, 0.2]),
         ("state,group\na,x\nb,y", {"shares": {"x": 1, "y": 3}}, [0.25, 0, 0, 0.75]),
     ],
@@ -118,7 +137,7 @@ def test_a_file_of_groups(load, text, options, initial):
         ("state,group\na,x\nc,y", "line 3 .*: Unknown state 'c'"),
         ("state,group\na,x\nb,", "line 3 .*: the group is missing"),
         ("state,group,share\na,x,1\nb,x,2", "line 3 .*: group 'x' has another share"),
-        ("state,group,probability\na,x,-1", "line 2 .*: the probability is missing or negative"),
+        ("state,group,probability\na,x,-1", "line 2 .*: the probability is missing, negative"),
     ],
 )
 def test_a_bad_file_of_groups(load, text, message):

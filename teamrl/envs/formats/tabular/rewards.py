@@ -3,7 +3,7 @@
 import numpy as np
 
 from teamrl.envs.building import lists
-from teamrl.envs.formats.tabular import titles
+from teamrl.envs.formats.tabular import team_rewards, titles
 from teamrl.envs.formats.tabular.model import pair
 from teamrl.envs.formats.tabular.suspects import need
 from teamrl.envs.text import delimited, roles
@@ -19,6 +19,8 @@ def _match(cells: list[str]) -> dict[str, int]:
 def by_row(file: TextFile, rows: Columns) -> np.ndarray:
     """Each row's reward, from a file by state, by state and action, or by whole transition."""
     if table := delimited.find_header(file, _match, lambda found: len(found) > 1):
+        if "reward" not in table.columns and team_rewards.by_titles(table.header):
+            raise file.error("a reward for each team must be in the table of transitions itself.")
         for role in ("state", "reward"):
             need(table, role, "A file of rewards has the columns state,action,reward.")
         if len(roles.spare(table)) == 1 and len(table.columns) == 2:

@@ -8,38 +8,59 @@ import numpy as np
 
 from teamrl.envs.formats.tabular import titles
 from teamrl.envs.text import roles
-from teamrl.envs.text.cells import Columns, ordered
-from teamrl.envs.text.delimited import Table, title_key
+from teamrl.envs.text.cells import Columns, name_key, ordered
+from teamrl.envs.text.delimited import Table, title_key, title_words
 
 _WORD = r"(?i:rewards?|rew|rwd)"
 _FORMS = [
     re.compile(form)
     for form in (
         rf"(?:{_WORD}|[rR])\s*[(\[]\s*(.+?)\s*[)\]]",
-        rf"(?:{_WORD}|[rR])(?:[\s_.:/-]+|(?=\d))(.+)",
-        r"[rR]ewards?(?=[A-Z])(.+)",
-        rf"(.+?)[\s_.-]+{_WORD}",
+        rf"(?:{_WORD}|[rR])(?:[\s_.:/-]+|(?=\d))(.+?)(?:\s*[(\[].*)?",
+        r"[rR]ewards?(?=[A-Z])(.+?)(?:\s*[(\[].*)?",
+        rf"(.+?)[\s_.-]+{_WORD}(?:\s*[(\[].*)?",
     )
 ]
-# Beside "reward", these say which figure of one reward a column holds, and name no team.
-_NO_TEAM = re.compile(
-    "mean|avg|average|expected|std|sd|stdev|stddev|var|variance|min|max|median|sum|total|cum|"
-    "cumulative|episode|running|next|prev|previous|last|raw|clipped|scaled|normali[sz]ed|shaped|"
-    "discounted|immediate|togo|type|unit|id|t|t1"
+_SUMS = {"sum", "total"}
+# A word that says how a tallied row sums its steps' rewards up, and is no part of a team's name.
+_SUMMARY = re.compile(
+    r"(?i)(?:^|[\s_.-])(?:mean|avg|average|expected|immediate|sum|total)(?=$|[\s_.-])"
 )
+# Beside "reward", these say which other figure of a reward a column holds.
+_FIGURE = re.compile(
+    r"std|sd|stdev|stddev|se|sem|ci|var|variance|min|max|median|q\d\d|cum|cumulative|episode|"
+    r"running|next|prev|previous|raw|clipped|scaled|normali[sz]ed|shaped|discounted|togo|squared"
+)
+_NO_NAME = {
+    "low",
+    "high",
+    "lower",
+    "upper",
+    "last",
+    "type",
+    "unit",
+    "id",
+    "t",
+    "t1",
+    *_SUMS,
+}  # alone
 _PREFIX = "reward of team "
 
 
 def team_of(title: str) -> str | None:
     """The team that a title names, if it has one of the usual forms."""
-    found = next(filter(None, (form.fullmatch(title[:100]) for form in _FORMS)), None)
-    return found[1] if found and not _NO_TEAM.fullmatch(title_key(found[1])) else None
+    bare = _SUMMARY.sub("", title[:100]).lstrip(" _.-")
+    if not (found := next(filter(None, (form.fullmatch(bare) for form in _FORMS)), None)):
+        return None
+    words = [key := title_key(found[1]), *re.split(r"[\s_.-]+", found[1].lower())]
+    return None if key in _NO_NAME or any(map(_FIGURE.fullmatch, words)) else found[1]
 
 
 def by_titles(cells: Sequence[str]) -> list[int]:
-    """The columns that look like teams' rewards, if there are several."""
+    """The columns that look like teams' rewards, if there are several. Sums come second."""
     found = [k for k, title in enumerate(cells) if team_of(title)]
-    return found if len(found) > 1 else []
+    plain = [k for k in found if not title_words(cells[k]) & _SUMS]
+    return next((columns for columns in (plain, found) if len(columns) > 1), [])
 
 
 def find(cells: Sequence[str], named: Sequence[str] | None) -> list[int]:
@@ -101,9 +122,30 @@ def stack(rows: Columns) -> None:
     rows.names["reward"] = names
 
 
+def per_step(table: Table, rows: Columns, named: bool) -> bool:
+    """Divide by the count where a title says that it holds a sum. Returns whether any does."""
+    sums = [column for column in columns_of(table) if title_words(table.title(column)) & _SUMS]
+    if sums and "count" not in rows.values and not named:
+        raise table.file.error(
+            f"the column {table.title(sums[0])!r} holds a sum, but no column counts its steps. If "
+            "it is one step's reward, name the teams' columns with --teams columns:A,B."
+        )
+    if "count" not in rows.values:
+        return False
+    teams = list(map(name_key, rows.names.get("reward", ())))
+    for column in sums:
+        own = teams.index(name_key(team_of(table.title(column)) or table.title(column)))
+        count = rows.values["count"]
+        rows.values["reward"][:, own] /= np.where(count > 0, count, 1)
+    return bool(sums)
+
+
 def advice(table: Table) -> str:
     """For a table that is read by one reward, though it seems to have one for each team."""
-    if columns_of(table) or not (found := by_titles(table.header)):
+    if columns_of(table):
         return ""
+    if not (found := by_titles(table.header)):
+        long = any(title_key(table.title(k)) in ("team", "objective") for k in roles.spare(table))
+        return " If each team has its own rows, give each a column of rewards instead." * long
     listed = ",".join(str(team_of(table.header[k])) for k in found)
     return f" For teams with a reward each, give --teams 'columns:{listed}'."
