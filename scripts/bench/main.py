@@ -13,6 +13,8 @@ from . import (
     busy,
     comparisons,
     horizons,
+    learners,
+    learning,
     peers,
     plot,
     ranks,
@@ -33,6 +35,7 @@ SECTIONS = (
     *versus.SECTIONS,
     scale.SECTION,
     horizons.SECTION,
+    learning.SECTION,
     busy.SECTION,
     ranks.SECTION,
     variants.UTILITY,
@@ -71,7 +74,7 @@ def select(only: str | None, cities: Sequence[Instance] = ()) -> list[tuple[Sect
 def merge(old: list[Run], new: list[Run], keep_peers: bool) -> list[Run]:
     """New runs of an instance replace all its old ones, but for the peers' if they are kept."""
     redone = {(run.section, run.instance) for run in new}
-    kept = {peer.name for peer in peers.ALL} if keep_peers else set()
+    kept = {peer.name for peer in (*peers.ALL, *learners.ALL)} if keep_peers else set()
     return [r for r in old if (r.section, r.instance) not in redone or r.solver in kept] + new
 
 
