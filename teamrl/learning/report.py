@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from teamrl.core.terminal import printable
-from teamrl.runs.reports.pictures import picture, short
+from teamrl.runs.reports.pictures import log_axis, picture, short
 
 if TYPE_CHECKING:
     from teamrl.learning.learnt import Learnt
@@ -52,7 +52,8 @@ def _curve(axes: Axes, learnt: "Learnt") -> None:
     if math.isfinite(learnt.value) and not learnt.exact:
         label = f"estimate from {learnt.check_episodes:,} fresh episodes"
         axes.plot(steps[-1:], [learnt.value], "*", color="C0", markersize=12, label=label)
-    axes.set(xscale="log", xlabel="steps", ylabel="welfare", title="Learning curve")
+    log_axis(axes, "x")
+    axes.set(xlabel="steps", ylabel="welfare", title="Learning curve")
     axes.grid(alpha=0.25)
     if axes.lines:
         axes.legend()

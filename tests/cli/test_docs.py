@@ -93,3 +93,9 @@ def test_the_criteria(capsys):
     exec(block := blocks("criteria.md", "python")[0], {})
     printed = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
     assert printed == re.findall(r"0\.\d{4}", block)
+
+
+def test_learning():
+    exec(blocks("learning.md", "python")[0], names := {})
+    assert names["learnt"].lower_bound < 3.61249951 < names["learnt"].upper_bound
+    run_commands(blocks("learning.md", "sh")[0])

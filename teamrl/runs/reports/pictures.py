@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from teamrl.core.errors import unknown
 from teamrl.core.terminal import printable
@@ -65,6 +66,14 @@ def picture(path: Any, width: float, height: float, dpi: int = DPI) -> Iterator[
                 figure.savefig(file, format=kind)
             else:  # savefig would draw everything twice, once only to lay it out
                 FigureCanvasAgg(figure).print_png(file, pil_kwargs={"compress_level": _COMPRESSION})
+
+
+def log_axis(axes: Axes, which: str) -> None:
+    """matplotlib's own labels are mathematics, which these pictures do not parse."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    axis.set_major_formatter(lambda x, _: f"{x:,.0f}" if 1 <= x < 1e7 else f"{x:.0e}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def team_colours(count: int) -> np.ndarray:
