@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from teamrl.solvers.policies import evaluate, recover_policy
     from teamrl.solvers.result import Result
     from teamrl.solvers.solve import solve
+    from teamrl.studies.compare import compare
+    from teamrl.studies.frontier import beta_frontier
     from teamrl.studies.pareto.front import pareto_front
 
 __version__ = "0.1.0"
@@ -25,6 +27,8 @@ __all__ = [
     "Result",
     "Status",
     "TeamMDP",
+    "beta_frontier",
+    "compare",
     "constraints",
     "distributed",
     "envs",
@@ -44,6 +48,8 @@ _HOMES = {
     "Result": "solvers.result",
     "Status": "core.status",
     "TeamMDP": "core.model",
+    "beta_frontier": "studies.frontier",
+    "compare": "studies.compare",
     "evaluate": "solvers.policies",
     "learn": "learning.learn",
     "load_run": "runs",

@@ -1,5 +1,6 @@
 """The commands and their flags. Values stay text here: the config's schema checks them."""
 
+import difflib
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -45,8 +46,9 @@ _SETTINGS = {
     "discount": ("D", "In [0, 1]; 1 is an episode's total.  [default: 0.9, or 1 with --horizon]"),
     "horizon": ("H", "Count the rewards of H steps, as in a shift."),
     "durations": ("COLUMN", "The column or the links' attribute that says how long actions take."),
-    "initial": ("FILE", "A file of state and start probability."),
+    "initial": ("STATE|FILE", "Where to start: a state, or a file of state and probability."),
     "dynamics": ("random|route", "How a network becomes an MDP.  [default: random]"),
+    "slip": ("P", "On a route, the chance that a move fails.  [default: 0.1]"),
     "seed": ("N", "The seed of a random model.  [default: 0]"),
     "utility": ("NAME", "linear, mean-variance, entropy, imitation, capped, or file.py:function."),
     "beta": ("B", "The weight of the variance among a team's states."),
@@ -79,9 +81,13 @@ _OF_LEARNING = {
 _SWITCHES = {  # by the setting that each follows in the help
     "horizon": ("--average", "Count the long-run reward a step, in place of a discount."),
     "dynamics": ("--directed", "Links go one way, where the file does not say."),
+    "solver": ("--plain", "Run one of the paper's solvers with no restarts or scaling."),
 }
 _OF_THE_MODEL = list(_SETTINGS)[1 : list(_SETTINGS).index("utility")]
 _LISTS = ("columns", "shares", "return_range")  # may be repeated
+_MISSPELT = (
+    0.75  # how like a flag an unknown one must be; the dashes alone make any two a bit alike
+)
 _FIGURES = ("figure1", "figure2")
 _QUIET = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 
@@ -146,7 +152,18 @@ class _Sets(click.Command):
                 re.fullmatch(r"-?(inf|[\d.]+(e-?\d+)?)(,.*)?", arg)
             )
             spread += [flag, arg] if follows else [arg]
-        return super().parse_args(ctx, spread)
+        try:
+            return super().parse_args(ctx, spread)
+        except click.NoSuchOption as error:
+            known = [flag for each in self.params for flag in each.opts]
+            if difflib.get_close_matches(error.option_name, known, cutoff=_MISSPELT):
+                raise
+            key = error.option_name.lstrip("-").replace("-", "_")
+            raise click.UsageError(
+                f"No such option: {printable(error.option_name)}. A setting that has no flag is "
+                f"given with --set, as in --set env.{printable(key)}=VALUE.",
+                ctx,
+            ) from None
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -288,6 +305,34 @@ def frontier(
     with console.capturing():
         settings = layers.load(config, _typed(flags), sets)
         return sweeping.run(settings, sweeping.parse_betas(betas), console, overwrite)
+
+
+@commands.command(cls=_Sets)
+@click.option("--welfare", metavar="A,B,...", help="[default: utilitarian,nash,max-min]")
+@click.option("--solver", metavar="A,B,...", help="Compare these instead; paper is its five.")
+@click.option("--plain", is_flag=True, help=_SWITCHES["solver"][1])
+@_run_options("welfare", "solver")
+def compare(
+    config: Path | None,
+    sets: tuple[str, ...],
+    overwrite: bool,
+    quiet: bool,
+    plain: bool,
+    **flags: Any,
+) -> int:
+    """Put welfares side by side, or plot how solvers converge.
+
+    A limit applies to each solve. With none, solvers that are compared get 2,000 iterations.
+    """
+    require_alone("compare")
+    from teamrl.cli import comparing
+    from teamrl.config import layers
+
+    console = Console(quiet)
+    with console.capturing():
+        key, names = comparing.listed(flags)
+        settings = layers.load(config, _typed(flags), sets)
+        return comparing.run(settings, key, names, plain, console, overwrite)
 
 
 @commands.command(cls=_Sets)

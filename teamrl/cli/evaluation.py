@@ -93,7 +93,7 @@ def _utilities(config: Config, named: str | None) -> list[UtilityChoice] | None:
     if not unnamed:
         return choices
     warnings.warn(
-        f"This run's utility is {unnamed[0].name}, which is run only if you name it with "
+        f"This run's utility is {unnamed[0].name}, which is run only if you name its file with "
         "--utility. Without it, only the teams' rewards are recomputed.",
         Notice,
         stacklevel=2,

@@ -10,13 +10,11 @@ from teamrl.config.schema import Config
 from teamrl.core.errors import InputError
 from teamrl.core.parameters import narrow
 from teamrl.core.terminal import printable, table
-from teamrl.runs import files, folder
-from teamrl.runs.fileset import FileSet
-from teamrl.runs.reports import frontier
+from teamrl.runs import folder
+from teamrl.runs.reports import titles
 from teamrl.solvers.result import Result
+from teamrl.studies import frontier
 from teamrl.utilities import MeanVariance
-
-TABLE, PLOT = "frontier.csv", "frontier.png"
 
 
 def parse_betas(text: str | None) -> list[float] | None:
@@ -38,7 +36,7 @@ def run(config: Config, betas: list[float] | None, console: Console, overwrite: 
                 f"frontier sweeps the beta of mean-variance, but the utility is {utility.name}."
             )
     path = folder.chosen_path(config, suffix="-frontier")
-    claim = files.claimed_set(path, "frontier", [PLOT, TABLE], overwrite)
+    claim = frontier.claimed(path, overwrite)
     with claim as pair, code.blame(config.code()):
         mdp = build.model_to_solve(config)
         objective = build.objective(config, mdp)
@@ -54,33 +52,18 @@ def run(config: Config, betas: list[float] | None, console: Console, overwrite: 
             for point in frontier.sweep(mdp, solve, betas):
                 points.append(point)
                 if not earlier:
-                    frontier.write_table(path / TABLE, points)
+                    frontier.write_table(path / frontier.TABLE, points)
             complete = exit_status(points[-1].status) != INTERRUPTED
         finally:  # whatever ends the sweep, its finished points are shown
             if points:
                 with unstoppable():
-                    console.result(_as_text(points))
+                    console.result("\n".join(table(frontier.rows(points))))
                     if earlier and not complete:
                         console.note(f"The sweep is unfinished, so {path} keeps the earlier one.")
                     else:
-                        _save(pair, training.title(config, mdp, "mean-variance"), points)
+                        frontier.write(pair, titles.of_run(config, mdp, "mean-variance"), points)
                         console.result(f"\nSaved in {printable(path)}")
     status = max(exit_status(point.status) for point in points)
     if len(points) == 1 and not betas and status == 0:
         console.note("The states of each team already earn alike, so no beta changes the answer.")
     return status
-
-
-def _save(pair: FileSet, title: str, points: list[frontier.FrontierPoint]) -> None:
-    with pair.replacing() as draft:
-        frontier.write_table(draft / TABLE, points)
-        frontier.draw(draft / PLOT, title, points)
-
-
-def _as_text(points: list[frontier.FrontierPoint]) -> str:
-    rows = [("beta", "reward", "worst team", "inequality", "gap", "status")]
-    for point in points:
-        rewards = (f"{point.reward:#.7g}", f"{point.worst_team_reward:#.7g}")
-        measures = (f"{point.inequality:.4e}", f"{point.gap:.1e}")
-        rows.append((f"{point.beta:g}", *rewards, *measures, point.status))
-    return "\n".join(table(rows))

@@ -1,6 +1,5 @@
 """`teamrl pareto`."""
 
-from teamrl.cli import training
 from teamrl.cli.console import INTERRUPTED, Console, exit_status, unstoppable
 from teamrl.cli.inspecting import reading
 from teamrl.config import build, code
@@ -8,6 +7,7 @@ from teamrl.config.schema import Config
 from teamrl.core.errors import InputError
 from teamrl.core.terminal import printable
 from teamrl.runs import files, folder
+from teamrl.runs.reports import titles
 from teamrl.studies.pareto import saving
 from teamrl.studies.pareto.front import pareto_front
 
@@ -21,7 +21,7 @@ def run(config: Config, most: int | None, console: Console, overwrite: bool, as_
     with saving.claimed(path, overwrite) as stored, code.blame(config.code()):
         mdp = build.model_to_solve(config)
         objective = build.objective(config, mdp)
-        title = training.title(config, mdp).rpartition(", welfare")[0]
+        title = titles.of_run(config, mdp, welfare=False)
         console.progress(f"{title}\n{reading(config.env, mdp)}")
         front = pareto_front(
             mdp,

@@ -19,8 +19,8 @@ from teamrl.core.status import Status
 from teamrl.core.terminal import printable
 from teamrl.runs import files, folder, places
 from teamrl.runs.folder import RunFolder
-from teamrl.runs.reports import baseline
-from teamrl.runs.reports.baseline import Baseline
+from teamrl.runs.reports import baseline, titles
+from teamrl.runs.reports.baseline import PriceOfFairness
 from teamrl.solvers.result import Result
 from teamrl.solvers.solve import solve
 
@@ -97,7 +97,7 @@ def run(
             done = f"The run in {path} is complete: {record['status']}, value {record['value']}."
             console.result(files.to_json(record) if as_json else printable(done))
             return exit_status(record["status"])
-        console.progress(f"{title(config, mdp)}\n{reading(config.env, mdp)}")
+        console.progress(f"{titles.of_run(config, mdp)}\n{reading(config.env, mdp)}")
         with run_folder.started():
             saved = run_folder.solved()
             result = saved or solve_with(
@@ -119,7 +119,7 @@ def run(
             console.note(f"Interrupted before {places.REPORT}; --resume draws it.")
         else:
             run_folder.close(result.status)
-    lines = [str(plain)] if plain and mdp.n_teams > 1 else []
+    lines = [str(plain)] if plain else []
     lines.append(f"The earlier result stays in {path}" if kept else f"Saved in {path}")
     if result.status in (Status.INTERRUPTED, Status.TIME_LIMIT, Status.ITERATION_LIMIT):
         lines.append(f"To go on: teamrl train {shlex.quote(str(path / places.CONFIG))} --resume")
@@ -196,18 +196,18 @@ def report(
     result: Result,
     console: Console,
     quick: bool,
-) -> Baseline | None:
+) -> PriceOfFairness | None:
     """Draw report.png. The result is saved by now, so no failure here fails the run."""
     config, mdp, plain = run_folder.config, run_folder.mdp, None
     try:
-        if not quick and result.violation <= config.tol:
-            limits = objective.constraints
+        limits = objective.constraints
+        if not quick and baseline.matters(mdp, objective.welfare, limits, result, config.tol):
             plain = baseline.plain_optimum(mdp, objective.utility, limits, result, config.device)
     except Exception as error:
         if run_folder.ranks.count > 1 and not isinstance(error, InputError):
             raise  # the ranks are no longer in step
         console.note(f"The report has no price of fairness: {error!r}")
-    heading, shown = title(config, mdp), run_folder.pictured(result)
+    heading, shown = titles.of_run(config, mdp), run_folder.pictured(result)
     try:
         if run_folder.ranks.index == 0:
             from teamrl.runs.reports.report import draw
@@ -216,19 +216,3 @@ def report(
     except Exception as error:
         console.note(f"The result is saved, but {places.REPORT} is not: {error!r}")
     return plain
-
-
-def title(config: Config, mdp: TeamMDP, utility: str | None = None) -> str:
-    """The problem in a line."""
-    first = config.utility[0]
-    beta = f" (beta {first.parameters['beta']})" if "beta" in first.parameters else ""
-    utility = utility or (Path(first.name).name + beta if len(config.utility) == 1 else "per team")
-    states = sum(mdp.ranks.everyone(int((~mdp.terminal).sum())))
-    sizes = {"state": states, "team": mdp.n_teams}
-    counts = ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in sizes.items())
-    weights = config.welfare.parameters.get("weights")
-    weighted = " (weights by size)" if weights == "size" else " (weighted)" * (weights is not None)
-    return printable(
-        f"{folder.source_name(config)}: {counts}, {mdp.criterion}; "
-        f"utility {utility}, welfare {Path(config.welfare.name).name}{weighted}"
-    )

@@ -12,14 +12,14 @@ from teamrl import constraints, envs, utilities, welfare
 from teamrl.config import action_tables, code, schema
 from teamrl.config.schema import Config
 from teamrl.config.words import numeric
-from teamrl.core import copies
-from teamrl.core.errors import InputError, Notice, unknown, warn
+from teamrl.core import copies, names
+from teamrl.core.errors import InputError, Notice, warn
 from teamrl.core.model import TeamMDP
 from teamrl.core.parameters import squeeze
 from teamrl.envs import limits
 from teamrl.envs.sources import BUILT_IN
 from teamrl.envs.text.delimited import trim
-from teamrl.solvers import team_weights
+from teamrl.solvers import registry, team_weights
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ def model_to_solve(config: Config) -> TeamMDP:
         warn(f"{unused[0]} is for teamrl learn, and is not used here.")
     with limits.solving(config.env.name in BUILT_IN and config.device == "cpu"):
         mdp = model(config.env)
+    solver(config.solver)
     if config.solver.name != "pmm":  # as `solve` would, but before anything is written
         mdp.criterion.require_plain(f"The solver {config.solver.name}", "Use the solver pmm.")
     return mdp
@@ -75,7 +76,7 @@ def objective(config: Config, mdp: TeamMDP) -> ObjectiveArguments:
     loader, shared = code.Loader(), config.shared
     return ObjectiveArguments(
         utility(config.utility, mdp, loader),
-        _welfare(config.welfare, mdp, loader),
+        welfare_of(config.welfare, mdp, loader),
         loader.function(shared.name, shared.parameters) if shared else None,
         [_constraint(entry, mdp) for entry in config.constraints],
     )
@@ -110,7 +111,13 @@ def utility(choices: list[schema.UtilityChoice], mdp: TeamMDP, loader: code.Load
 
 def solver(choice: schema.SolverChoice) -> Any:
     """The solver's name, or with parameters a solver object."""
-    if not choice.parameters:
+    parameters = choice.parameters
+    if (plain := parameters.pop("plain", None)) is not None:
+        rest = solver(schema.SolverChoice(name=choice.name, **parameters))
+        if not isinstance(plain, bool):
+            raise InputError(f"plain must be true or false, not {plain!r:.60}.")
+        return registry.plain(rest) if plain else rest
+    if not parameters:
         return choice.name
     if choice.name == "pmm":
         raise InputError(f"pmm takes no parameters, but {min(choice.parameters)} is given.")
@@ -121,11 +128,8 @@ def solver(choice: schema.SolverChoice) -> Any:
 
 
 def team_index(mdp: TeamMDP, name: object) -> int:
-    names = [str(team) for team in mdp.team_names]
-    for spelling in (str(name), trim(str(name))):  # the second as a team file is read
-        if spelling in names:
-            return names.index(spelling)
-    raise unknown("team", name, names)
+    known = str(name) in map(str, mdp.team_names)  # or else it is read as in a file of teams
+    return names.team_index(mdp.team_names, name if known else trim(str(name)))
 
 
 def make(title: str, kind: Any, parameters: dict[str, Any]) -> Any:
@@ -172,7 +176,7 @@ def _demand(choice: schema.UtilityChoice, mdp: TeamMDP) -> Any:
     return given
 
 
-def _welfare(choice: schema.WelfareChoice, mdp: TeamMDP, loader: code.Loader) -> Any:
+def welfare_of(choice: schema.WelfareChoice, mdp: TeamMDP, loader: code.Loader) -> Any:
     parameters = choice.parameters
     if choice.is_code:
         made = loader.function(choice.name, parameters, supplied=1)

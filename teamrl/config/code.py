@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from teamrl.config.schema import FROM_PYTHON
 from teamrl.core.errors import InputError, unknown
 from teamrl.core.parameters import truth
 
@@ -46,6 +47,11 @@ class Loader:
     def function(self, name: str, parameters: dict[str, Any], supplied: int = 2) -> Any:
         """The function with `parameters` bound, or for a class an instance made with them."""
         path, wanted = source_file(name), name.rpartition(":")[2]
+        if name.startswith(FROM_PYTHON):
+            raise InputError(
+                f"{wanted} was given in Python, and only its name was saved. Put it in a file, and "
+                f"name it as file.py:{wanted}."
+            )
         with blame([name]):
             if path not in self._modules:
                 self._modules[path] = _run(path)

@@ -16,7 +16,9 @@ Settings = dict[str, Any]
 # These may stand at the top of a config, as they do among the flags.
 _ENV_KEYS = tuple(key for key in Env.model_fields if key != "name")
 _UTILITY_KEYS = {"beta": "mean-variance", "demand": "capped"}  # with the utility that each selects
-_KEYS = (*Config.model_fields, *_ENV_KEYS, *_UTILITY_KEYS)
+_SECTIONS = dict.fromkeys(_ENV_KEYS, "env") | dict.fromkeys(_UTILITY_KEYS, "utility")
+_SECTIONS["plain"] = "solver"
+_KEYS = (*Config.model_fields, *_SECTIONS)
 _CHOICES = ("env", "utility", "welfare", "shared", "solver")
 
 
@@ -72,11 +74,11 @@ def _apply(below: Settings, layer: Settings) -> Settings:
     if "env" in layer and below:
         settings.pop("origin", None)
     for key, value in layer.items():
-        section = "env" if key in _ENV_KEYS else "utility" if key in _UTILITY_KEYS else None
+        section = _SECTIONS.get(key)
         if section and isinstance(layer.get(section), dict) and key in layer[section]:
             raise InputError(f"{getattr(key, 'place', '')}: {key} is also set under {section}.")
-        if section == "env":
-            settings["env"] = {**_section(settings.get("env")), key: value}
+        if section in ("env", "solver"):
+            settings[section] = {**_section(settings.get(section)), key: value}
         elif section and value is not None:
             settings["utility"] = _with(settings.get("utility"), key, value, "utility" in layer)
     return settings

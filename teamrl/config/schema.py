@@ -24,16 +24,17 @@ FORMAT_VERSION = 1
 
 TABLES = {"imitation": "target", "capped": "demand"}  # the parameters that may name a file
 LEARNING = ("steps", "check_episodes", "confidence", "return_range", "deterministic")
+FROM_PYTHON = "python:"  # before the name of a function that was passed to `solve`, and has no file
 _NUMERIC = re.compile(r"[-+]?(\.?\d[\d.,_]*(e[-+]?\d+)?|\.?inf|infinity|\.?nan)", re.IGNORECASE)
 
 
 def is_code(name: Any) -> bool:
-    """Whether a setting is `file.py:function`."""
-    return isinstance(name, str) and bool(re.search(r"(?i)\.py:[^/\\]*$", name))
+    """Whether a setting is `file.py:function`, or stands for a function given in Python."""
+    return isinstance(name, str) and bool(re.search(rf"(?i)^{FROM_PYTHON}|\.py:[^/\\]*$", name))
 
 
 def _canonical(kind: str, name: Any, choices: Iterable[str], code: bool = False) -> Any:
-    if not isinstance(name, str):
+    if not isinstance(name, str) or (code and name.startswith(FROM_PYTHON)):
         return name
     file, _, function = name.rpartition(":")
     if code and file.lower().endswith(".py"):
@@ -55,6 +56,8 @@ def _whole(value: Any) -> Any:
     found = number(value) if isinstance(value, str) else value
     if isinstance(found, int | float) and found >= 2**64:
         raise ValueError("the number is too large: it must be below 2^64")
+    if isinstance(found, float) and math.isfinite(found) and not found.is_integer():
+        raise ValueError(f"give a whole number, not {value}")
     return value if found is None else found
 
 
@@ -240,6 +243,7 @@ class Env(Choice):
     durations: Annotated[Any, BeforeValidator(_durations)] = None
     initial: Data = None
     dynamics: Dynamics | None = None
+    slip: Real | None = None
     directed: bool | None = None
     format: Annotated[str, BeforeValidator(str)] | None = None
     columns: Annotated[dict[str, Any], BeforeValidator(_columns)] | None = None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from teamrl.core import arrays
-from teamrl.core.errors import InputError
+from teamrl.core.errors import InputError, warn
 
 
 def at_step(table: np.ndarray, step: Any) -> np.ndarray:
@@ -21,6 +21,42 @@ def at_step(table: np.ndarray, step: Any) -> np.ndarray:
     if not (type(step) in (int, float) and 0 <= step < horizon and step == int(step)):
         raise InputError(f"step must be a whole number from 0 to {horizon - 1}, not {step!r}.")
     return table[int(step)]
+
+
+def indices(given: Any, count: int, what: str = "state") -> np.ndarray:
+    """One index or an array of them, each below `count`."""
+    try:
+        found = np.asarray(given.cpu() if hasattr(given, "cpu") else given)
+    except ValueError:
+        found = np.array(None)
+    numbers = found.dtype.kind in "iufb"
+    if numbers and ((found >= 0) & (found < count) & (found == np.floor(found + 0.0))).all():
+        return found.astype(np.int64)
+    by_name = " For a state's name use sample(name) or probabilities(name)." * (what == "state")
+    raise InputError(
+        f"{given!r:.60} is not the index of one of the {count:,} {what}s, nor a batch of such."
+        + by_name
+    )
+
+
+def predict(
+    table: np.ndarray, states: np.ndarray, step: Any, rng: Any, likeliest: bool
+) -> tuple[Any, None]:
+    """An action for each state, at one step for all or at a step each."""
+    if table.ndim == 2:
+        rows = table[states]
+    else:
+        if step is None:
+            warn(
+                f"This policy plans {len(table):,} steps, and step 0 is taken. Give step=; "
+                "teamrl's simulators have it in info['step']."
+            )
+        steps = indices(0 if step is None else step, len(table), "step")
+        if steps.ndim and steps.shape != states.shape:
+            raise InputError(f"There are {steps.size} steps for {states.size} state(s).")
+        rows = table[steps, states]
+    actions = draw(rows, rng, likeliest)
+    return (actions if states.ndim else int(actions)), None
 
 
 def draw(rows: np.ndarray, rng: np.random.Generator, likeliest: bool) -> np.ndarray:

@@ -47,6 +47,15 @@ def of_teams(
     return index, names
 
 
+def team_index(teams: Sequence[Any], name: object) -> int:
+    """The team whose name is spelt like this, as in a file or a flag."""
+    spelt = list(map(str, teams))
+    for spelling in (str(name), str(name).strip()):
+        if spelling in spelt:
+            return spelt.index(spelling)
+    raise unknown("team", name, spelt)
+
+
 def by_name(given: Any, kind: str) -> dict[Any, Any]:
     """A dict with an entry for each team or group, in the order that teams have."""
     if not isinstance(given, Mapping) or not given:

@@ -28,7 +28,7 @@ class Options:
     average: a return is the long-run reward a step.
     durations: how long each action takes, as an (S, A) array, or as the title of a file's column
         or of the links' attribute.
-    initial: the start distribution, as a file, a list or a dict by state.
+    initial: the start: a state's name, or a distribution as a file, a list or a dict by state.
     nodes: a table of the states' coordinates and other attributes.
     """
 

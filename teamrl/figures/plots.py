@@ -11,15 +11,8 @@ from matplotlib.figure import Figure
 
 from teamrl.core.model import TeamMDP
 from teamrl.figures.experiment import BETAS, Curve
+from teamrl.runs.reports.pictures import SOLVER_STYLES
 
-# Methods that may coincide differ in width, dash and marker, and not only in colour.
-_STYLES = {
-    "ssg-admm": ("#E69F00", "-", 3.4, "s"),
-    "ssg-admm-l": ("#56B4E9", "-", 3.4, "o"),
-    "seg-admm": ("#8C2D04", (0, (4, 3)), 1.3, "^"),
-    "seg-admm-l": ("#08306B", (0, (1.5, 2)), 1.3, "v"),
-    "egmm": ("#007A55", (0, (7, 5)), 1.8, "D"),
-}
 _TEAM_COLOURS = np.array(["#4477AA", "#EE6677", "#228833", "#CCBB44"])
 
 
@@ -65,7 +58,7 @@ def _network(axes: Axes, mdp: TeamMDP) -> None:
 
 def _errors(axes: Axes, curves: Sequence[Curve]) -> None:
     for i, curve in enumerate(curves):
-        colour, dash, width, marker = _STYLES[curve.solver]
+        colour, dash, width, marker = SOLVER_STYLES[curve.solver]
         axes.loglog(
             curve.iterations,
             curve.errors,

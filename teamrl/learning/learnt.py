@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch import Tensor
 
-from teamrl.core import acting, arrays
+from teamrl.core import acting, arrays, notebook
 from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
 from teamrl.core.terminal import printable, table
@@ -141,14 +141,15 @@ class Learnt:
 
     def __str__(self) -> str:
         lines = [*table(self._teams()), "", *(f"{name:13}{text}" for name, text in self._figures())]
-        lines += [
-            "",
-            *(
-                f"Assumption: {text}" if "can be claimed" not in text else text
-                for text in self.assumptions
-            ),
-        ]
-        return "\n".join(map(printable, lines + [f"Note: {notice}" for notice in self.notices]))
+        return "\n".join(map(printable, [*lines, "", *self._remarks()]))
+
+    def _repr_html_(self) -> str:
+        figures = [list(column) for column in zip(*self._figures(), strict=True)]
+        return notebook.page([self._teams(), figures], self._remarks())
+
+    def _remarks(self) -> list[str]:
+        said = [t if "can be claimed" in t else f"Assumption: {t}" for t in self.assumptions]
+        return said + [f"Note: {notice}" for notice in self.notices]
 
     def _teams(self) -> list[list[str]]:
         columns = {"utility" if self.exact else "estimate": self.team_utilities}

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from teamrl.config.code import source_file
-from teamrl.config.schema import TABLES, Config
+from teamrl.config.schema import FROM_PYTHON, TABLES, Config
 from teamrl.core import parts
 from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
@@ -57,7 +57,8 @@ def of_settings(config: Config, read_code: bool) -> Fingerprint:
         holder[key] = _digest(existing(holder[key]).read_bytes())
     for entry in [*_utilities(settings), settings["welfare"], settings["shared"]]:
         if entry and (name := entry["name"]) in code:
-            content = source_file(name).read_bytes() if read_code else b""
+            in_a_file = read_code and not name.startswith(FROM_PYTHON)
+            content = source_file(name).read_bytes() if in_a_file else b""
             entry["name"] = [_digest(content), name.rpartition(":")[2]]
     keys = ("utility", "welfare", "shared", "constraints", "solver", "tol")
     return {key: _digest(json.dumps(_real(settings[key]), sort_keys=True).encode()) for key in keys}

@@ -17,14 +17,14 @@ import numpy as np
 from teamrl import envs
 from teamrl.config import build, criteria, layers, yamlfile
 from teamrl.config.schema import Config, Env
-from teamrl.core.errors import InputError
+from teamrl.core.errors import InputError, warn
 from teamrl.core.model import TeamMDP
 from teamrl.core.status import Status
 from teamrl.envs.building.assign import is_file
 from teamrl.envs.formats.shards import is_index
 from teamrl.envs.simulators.making import GAMES
 from teamrl.envs.sources import BUILT_IN
-from teamrl.runs import files, fingerprint, places, policyfile, records
+from teamrl.runs import files, fingerprint, places, policyfile, records, visitsfile
 from teamrl.runs.checkpoint_file import CheckpointFile
 from teamrl.runs.places import CHECKPOINT, CONFIG, HISTORY, MODEL, POLICY, RESULT, SHARDS, RunFiles
 from teamrl.solvers.result import Record, Result
@@ -177,12 +177,15 @@ class RunFolder:
         try:
             first(lambda: stored.begin(self._kept()))
             self._write_policy(stored.draft / POLICY, result.policy.cpu().numpy())
+            self._write_visits(stored.draft / places.VISITS, result.occupancy.cpu().numpy())
             first(lambda: self._write_record(stored.draft, result))
             first(stored.commit)
         finally:
             if self.ranks.index == 0:
                 stored.drop_draft()
         self._move_to(self.path)
+        if self.ranks.index == 0 and not visitsfile.is_own(self.path / places.VISITS):
+            warn(f"{self.path / places.VISITS} is not teamrl's, so the run's own is left out.")
 
     def describe(self, result: Result) -> dict[str, Any]:
         return records.describe(result, self.mdp.criterion, self.prints)
@@ -264,6 +267,9 @@ class RunFolder:
     def _write_policy(self, path: Path, policy: np.ndarray) -> None:
         policyfile.write(path, self.mdp, policy)
 
+    def _write_visits(self, path: Path, occupancy: np.ndarray) -> None:
+        visitsfile.write(path, self.mdp, occupancy)
+
     def _write_record(self, place: Path, result: Result) -> None:
         records.write_history(place / HISTORY, result.history)
         files.write(place / RESULT, files.to_json(self.describe(result)))
@@ -273,13 +279,14 @@ class RunFolder:
             (self.path / CHECKPOINT).unlink(missing_ok=True)
 
     def _bytes_needed(self, with_model: bool) -> int:
-        """The model, a row of policy.csv for each state, and a checkpoint beside its draft."""
+        """The model, rows of the policy and the visits, and a checkpoint beside its draft."""
         mdp = self.mdp
         model = 12 * mdp.transitions.nnz + 12 * mdp.rewards.size + 48 * mdp.n_states
         model += 0 if mdp.durations is None else mdp.durations.nbytes
         model += 0 if mdp.team_rewards is None else mdp.team_rewards.nbytes
         a_step = 40 * mdp.n_states + 32 * int(mdp.available.sum())
-        return 2**20 + self.ranks.count * (model * with_model + a_step * (mdp.horizon or 1))
+        outputs = a_step * (mdp.horizon or 1) + 40 * mdp.n_states
+        return 2**20 + self.ranks.count * (model * with_model + outputs)
 
     def _portable(self) -> dict[str, bytes]:
         """The data files that config.yaml names in the folder, and then its own content."""

@@ -13,14 +13,15 @@ from pathlib import Path
 
 from teamrl.core.errors import InputError
 from teamrl.core.writing import writing
-from teamrl.runs import checkpoint_file, records
+from teamrl.runs import checkpoint_file, records, visitsfile
 from teamrl.runs.fileset import FileSet, link
 from teamrl.runs.fingerprint import Fingerprint
 
 RESULT, CHECKPOINT, CONFIG, MODEL = "result.json", "checkpoint.npz", "config.yaml", "model.npz"
 POLICY, HISTORY, REPORT = "policy.csv", "history.csv", "report.png"
 SHARDS, EXPERIENCE = "model.shards", "experience.npz"
-OUTPUTS = (RESULT, POLICY, HISTORY, REPORT)
+VISITS = "visits.csv"
+OUTPUTS = (RESULT, POLICY, HISTORY, REPORT, VISITS)
 _INPUTS = (CONFIG, MODEL, SHARDS, f"{SHARDS}.*.npz", "saved-*-[0-9]*.csv")
 # Of the files that those wildcards find, the ones that teamrl names. The others are the user's.
 _NUMBERED = re.compile(r"model\.shards\.[0-9a-f]{32}\.npz|saved-(cost|target|demand)-[0-9]+\.csv")
@@ -41,7 +42,7 @@ class RunFiles(FileSet):
         return outer if hidden else cls(place)
 
     def files(self, place: Path) -> list[Path]:
-        found = super().files(place)
+        found = [f for f in super().files(place) if f.name != VISITS or visitsfile.is_own(f)]
         return [f for f in found if f.name in self.patterns or _NUMBERED.fullmatch(f.name)]
 
     def current(self) -> Path:

@@ -43,7 +43,7 @@ def write_several(
     path: Path, mdp: TeamMDP, title: str, policies: Iterable[tuple[Any, np.ndarray]]
 ) -> None:
     """Labelled policies in one file, whose first column has the labels, under `title`."""
-    rows = (_steps(mdp, policy, f"{label},") for label, policy in policies)
+    rows = (_steps(mdp, policy, f"{_cells([label])[0]},") for label, policy in policies)
     header = [title, *(HEADER if mdp.horizon is None else STEP_HEADER)]
     write_rows(path, chain.from_iterable(rows), header)
 
@@ -74,16 +74,25 @@ def write_rows(path: Path, batches: Iterable[bytes], header: list[str] = HEADER)
 def rows(mdp: TeamMDP, policy: np.ndarray, batch: slice) -> tuple[np.ndarray, list[str]]:
     """The lines of a run of states, with each one's state. A terminal state has none."""
     used = np.flatnonzero((policy[batch] > 0) & ~mdp.terminal[batch, None])
-    labels, actions = action_tables.action_labels(mdp, used + batch.start * mdp.n_actions)
     states = used // mdp.n_actions
     cells = (
-        _cells(mdp.state_names[batch])[states],
-        _cells([""] if mdp.membership.shares_states else mdp.team_names)[mdp.teams[batch][states]],
-        _cells(labels)[actions],
+        *state_cells(mdp, batch, states),
+        action_cells(mdp, used + batch.start * mdp.n_actions),
         policy[batch].ravel()[used].tolist(),
     )
     lines = [f"{s},{team},{action},{p!r}\n" for s, team, action, p in zip(*cells, strict=True)]
     return states + batch.start, lines
+
+
+def state_cells(mdp: TeamMDP, batch: slice, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The names and the teams of some states, counted from the start of their batch."""
+    teams = _cells([""] if mdp.membership.shares_states else mdp.team_names)
+    return _cells(mdp.state_names[batch])[states], teams[mdp.teams[batch][states]]
+
+
+def action_cells(mdp: TeamMDP, pairs: np.ndarray) -> np.ndarray:
+    labels, actions = action_tables.action_labels(mdp, pairs)
+    return _cells(labels)[actions]
 
 
 def read(path: Path, mdp: TeamMDP, rounding: float = TYPED_ROUNDING) -> np.ndarray:

@@ -31,6 +31,8 @@ def describe(result: Result, criterion: Criterion, prints: Fingerprint) -> dict[
         "format_version": FORMAT_VERSION,
         "teamrl_version": teamrl.__version__,
         "solver": result.solver,
+        "restarts": result.restarts,
+        "scaling": result.scaling,
         "status": str(result.status),
         "message": result.message,
         "criterion": of_criterion(criterion),
@@ -125,6 +127,8 @@ def restore(
             for level in record["levels"]
         ],
         history=history,
+        restarts=record.get("restarts"),
+        scaling=record.get("scaling"),
         meaning=record.get("meaning", ""),
         welfare_weights=list(record.get("welfare_weights", {}).values()),
         **{key: record[key] for key in plain},

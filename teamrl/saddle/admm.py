@@ -98,7 +98,7 @@ class ProxADMM:
         return self.family + ("-l" if self.linearised else "")
 
     @property
-    def _scales(self) -> bool:
+    def scaling(self) -> bool:
         """Whether γ and H_i are all ours to choose, and so may be diagonals that suit A."""
         given = self.penalty, self.proximal, self.strong_convexity, self.perturbation
         return self.restarts and all(value is None for value in given)
@@ -114,7 +114,7 @@ class ProxADMM:
         point = first_point(problem, start, given, self.restarts)
         if not problem.x.has_matrices:
             raise InputError(f'{self.name} needs the matrix of each block. Use "egmm".')
-        state = State.at(problem, point, self._scales)
+        state = State.at(problem, point, self.scaling)
         if point.ndim == 1:
             state.weights = first_weights(problem, point, state.scale, distances)
         self.settings(problem, state)
@@ -176,7 +176,7 @@ class ProxADMM:
         side, device = problem.x, problem.device
         on_x, on_multiplier, on_y, _ = state.weights.tolist()
         columns, rows = problem.split(state.scale)[:2]
-        norm = min(side.rows, 1.0) if self._scales else side.norm
+        norm = min(side.rows, 1.0) if self.scaling else side.norm
         crossed = 2 * state.lipschitz_xy**2
         state.step = (
             norm**2 / (on_x * on_multiplier) + crossed / (on_x * on_y) + _LEAST_CURVATURE
@@ -206,14 +206,14 @@ class ProxADMM:
             for i, (matrix, at) in enumerate(
                 zip(state.constants["columns"], side.slices, strict=True)
             ):
-                ceiling = columns[at] if self._scales else matrix.norm**2
+                ceiling = columns[at] if self.scaling else matrix.norm**2
                 blocks[i] = blocks[i].plus_gram(penalty, matrix, ceiling)
         if self.perturbation is not None:
             blocks[1:] = [metric.plus(self.perturbation) for metric in blocks[1:]]
-        return StepSizes(penalty / rows if self._scales else penalty, blocks, y_proximal)
+        return StepSizes(penalty / rows if self.scaling else penalty, blocks, y_proximal)
 
     def _scaled_columns(self, problem: Problem, rows: Tensor) -> list[Matrix]:
-        if not self._scales:
+        if not self.scaling:
             return problem.x.matrices
         factors = sp.diags_array(rows.rsqrt().cpu().numpy(), shape=(len(rows), len(rows)))
         return [Matrix(sp.csr_array(factors @ a), problem.device) for a in problem.x.columns]

@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from teamrl.core import arrays
-from teamrl.core.errors import InputError
+from teamrl.core.errors import InputError, warn
 from teamrl.core.linalg.sparse import tensor
 from teamrl.core.model import FLOAT_ROUNDING, TeamMDP
+from teamrl.core.policy import Policy
 from teamrl.core.programs.choice import on_device
 from teamrl.core.tensor_mdp import TensorMDP
+from teamrl.solvers import choices
 from teamrl.solvers.evaluation import EvaluatedPolicy, evaluate_policy, sharpened
-from teamrl.solvers.result import Evaluation
+from teamrl.solvers.result import Evaluation, Result
 from teamrl.solvers.team_problem import TeamProblem
 from teamrl.utilities.functions import autograd_allowed
 
@@ -54,9 +56,9 @@ def evaluate(mdp: TeamMDP, policy: Any, utility: Any = None, *, device: Any = "c
 
     Args:
         mdp: the model, or on several ranks this rank's `Shard`.
-        policy: (S, A) probabilities, or one action index a state. Under a horizon it may also
-            have one of these for each step.
-        utility: as for `solve`.
+        policy: a `Result`, a loaded run, (S, A) probabilities, or one action index a state. Under
+            a horizon it may also have one of the last two for each step.
+        utility: as for `solve`. It is linear by default, whatever the policy was solved for.
         device: any torch device with float64 and sparse CSR tensors.
 
     Returns:
@@ -73,7 +75,7 @@ def evaluate(mdp: TeamMDP, policy: Any, utility: Any = None, *, device: Any = "c
     """
     with autograd_allowed():
         model = on_device(require_model(mdp), device)
-        problem = TeamProblem(model, utility)
+        problem = TeamProblem(model, choices.utility(utility))
         evaluated = sharpened(problem, evaluate_policy(problem, flat_policy(model, policy)))
     if evaluated.error == np.inf:
         raise InputError("This policy's chances span too many orders for float64 to evaluate it.")
@@ -92,8 +94,26 @@ def require_model(mdp: Any) -> TeamMDP:
 def flat_policy(model: TensorMDP, policy: Any) -> Tensor:
     """A user's policy, checked, as a pair vector."""
     with model.ranks.agreed():
-        table = _checked_steps(model.mdp, policy)
+        table = _checked_steps(model.mdp, _table_of(policy, model.mdp))
     return model.flat_policy(table)
+
+
+def _table_of(policy: Any, mdp: TeamMDP) -> Any:
+    """Of a `Result`, a loaded run or what `learn` returned. Anything else is a table already."""
+    if isinstance(fitted := getattr(policy, "result", None), Result):
+        policy = fitted
+    if not isinstance(policy, Result | Policy):
+        return policy
+    table = policy.policy if isinstance(policy, Result) else policy.table
+    own = mdp if isinstance(policy, Result) and policy.problem is None else policy.mdp
+    if own.n_states == mdp.n_states and own.state_names is not mdp.state_names:
+        pairs = zip(map(str, own.state_names), map(str, mdp.state_names), strict=True)
+        if other := next((pair for pair in pairs if pair[0] != pair[1]), None):
+            warn(
+                f"The policy's state {other[0]!r} stands where the model has {other[1]!r}. States "
+                "are matched by their positions, not by their names."
+            )
+    return table
 
 
 def _checked_steps(mdp: TeamMDP, policy: Any) -> np.ndarray:

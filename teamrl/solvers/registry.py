@@ -1,14 +1,18 @@
 """The solvers of `teamrl.solve`, by name."""
 
+from dataclasses import replace
 from typing import Any
 
-from teamrl.core.errors import unknown
+from teamrl.core.errors import InputError, unknown
+from teamrl.core.model import TeamMDP
+from teamrl.saddle import EGMM, ProxADMM
 from teamrl.saddle.driver import find_method
 from teamrl.solvers.base import Solver
 from teamrl.solvers.paper.stepper import PaperSolver
 from teamrl.solvers.pmm.switching import PMM
 
-NAMES = ("pmm", "egmm", "ssg-admm", "ssg-admm-l", "seg-admm", "seg-admm-l")
+PAPER = ("egmm", "ssg-admm", "ssg-admm-l", "seg-admm", "seg-admm-l")
+NAMES = ("pmm", *PAPER)
 
 
 def named(solver: Any) -> Solver:
@@ -18,3 +22,22 @@ def named(solver: Any) -> Solver:
     if isinstance(solver, str) and solver not in NAMES:
         raise unknown("solver", solver, NAMES)
     return PMM() if solver == "pmm" else PaperSolver(find_method(solver))
+
+
+def accepted(solver: Any, mdp: TeamMDP, welfare: Any, constraints: Any) -> Solver:
+    """As `named`, if it can serve this problem."""
+    method = named(solver)
+    method.accept(welfare, constraints)
+    if isinstance(method, PaperSolver):
+        mdp.criterion.require_plain(f"The solver {method.name}", "Use the solver pmm.")
+    return method
+
+
+def plain(solver: Any) -> Any:
+    """One of the paper's methods as it states it, but for its misprints."""
+    method = getattr(named(solver), "method", None)
+    if isinstance(method, EGMM):
+        return replace(method, restarts=False, scaling=False, adaptive=False)
+    if isinstance(method, ProxADMM):
+        return replace(method, restarts=False)
+    raise InputError(f"plain (--plain) is for the paper's solvers: {', '.join(PAPER)}.")

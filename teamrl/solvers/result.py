@@ -1,13 +1,29 @@
 """What `solve` returns, and what it reports on the way."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from torch import Tensor
 
+from teamrl.core import acting, notebook
+from teamrl.core.errors import InputError
+from teamrl.core.model import TeamMDP
+from teamrl.core.policy import Policy
 from teamrl.core.status import Status
 from teamrl.core.terminal import printable, table
+from teamrl.solvers.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from teamrl.runs.reports.baseline import PriceOfFairness
+
+_SHOWN_TEAMS = 50
 
 
 @dataclass(frozen=True)
@@ -73,6 +89,9 @@ class Result:
         meaning: what the returns mean for someone who runs the policy, in a line.
         notices: what was assumed, and what else to know.
         solver, iterations, seconds, ranks: the effort.
+        restarts, scaling: whether one of the paper's methods had these additions; None for pmm.
+        problem: the arguments of the solve, for `save` and `report`. A pickle has the model, but
+            of your own functions only the names.
 
     Example:
         >>> result = teamrl.solve(envs.karate())
@@ -102,6 +121,118 @@ class Result:
     ranks: int = 1
     welfare_weights: list[float] = field(default_factory=list)
     meaning: str = ""
+    restarts: bool | None = None
+    scaling: bool | None = None
+    problem: Problem | None = field(default=None, compare=False)
+
+    @property
+    def mdp(self) -> TeamMDP:
+        """The model that was solved."""
+        return self._posed().mdp
+
+    @property
+    def method(self) -> str:
+        """The solver's name, and for one of the paper's whether it had restarts and scaling."""
+        if self.restarts is None:
+            return self.solver
+        words = {
+            (True, True): "with restarts and scaling",
+            (True, False): "with restarts but no scaling",
+            (False, True): "with scaling but no restarts",
+            (False, False): "with no restarts or scaling",
+        }
+        return f"{self.solver} {words[self.restarts, bool(self.scaling)]}"
+
+    def predict(
+        self,
+        states: Any,
+        deterministic: bool = False,
+        step: Any = None,
+        *,
+        state: Any = None,
+        episode_start: Any = None,
+    ) -> tuple[Any, None]:
+        """Draw actions, as Stable-Baselines3's `predict` does. `numpy.random.seed` repeats them.
+
+        Args:
+            states: a state's index, or a batch of them.
+            deterministic: take the likeliest action. A fair policy often has to mix, and this one
+                is then no longer fair.
+            step: under a horizon, the time gone by, for all the states or for each. Left out, it
+                is 0, with a notice.
+            state, episode_start: not used; they are for recurrent policies.
+
+        Returns:
+            The action's index or an array of them, and None.
+
+        Raises:
+            InputError: if a state or a step is out of range.
+        """
+        states = acting.indices(states, len(self.occupancy))
+        return acting.predict(self._table, states, step, np.random, deterministic)
+
+    def probabilities(self, state: Any, step: int | None = None) -> dict[Any, float]:
+        """The actions that the policy takes in the state with this name, with their chances.
+
+        Raises:
+            InputError: for an unknown state, or under a horizon for a missing `step`.
+        """
+        return self._named.probabilities(state, step)
+
+    def sample(self, state: Any, step: int | None = None) -> Any:
+        """Draw an action, by name, for the state with this name. Its errors are as above."""
+        return self._named.sample(state, step)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write the run folder that `teamrl train` would, which `load_run` opens.
+
+        Args:
+            folder: where. Your own functions are saved by their names alone.
+            overwrite: replace the run that it holds.
+
+        Returns:
+            Its path.
+
+        Raises:
+            InputError: if it cannot be written, or holds a run and `overwrite` is not set.
+        """
+        from teamrl.runs import results  # a layer above, as pyproject.toml allows here
+
+        if not isinstance(folder, str | os.PathLike) or folder == "":
+            raise InputError(f"save takes a folder's path, not {folder!r:.60}.")
+        return results.save(self._posed(), self, Path(folder).expanduser(), overwrite)
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the policy, the teams and the network, as in a run's report.png.
+
+        Args:
+            path: where to save it, if anywhere, as PNG, PDF or SVG.
+
+        Returns:
+            The figure, which a notebook shows.
+
+        Raises:
+            InputError: if the file cannot be written.
+        """
+        from teamrl.runs import results
+
+        return results.draw(self._posed(), self, path)
+
+    def price_of_fairness(self) -> "PriceOfFairness":
+        """What this policy gives up of the most total reward, which takes a second solve.
+
+        Returns:
+            The `share` given up, with the totals. It prints as a sentence.
+
+        Raises:
+            InputError: if the policy does not meet the constraints.
+        """
+        from teamrl.runs import results
+
+        return results.price(self._posed(), self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __repr__(self) -> str:
         return (
@@ -110,23 +241,52 @@ class Result:
         )
 
     def __str__(self) -> str:
-        lines = [*self._teams(), ""]
-        if self.constraints:
-            prices = zip(self.constraints, self.shadow_prices.tolist(), strict=True)
-            rows = [(name, f"{price:.6g}") for name, price in prices]
-            lines += [*table([("constraint", "shadow price"), *rows]), ""]
-        lines += [f"value        {self.value:#.9g}", f"upper bound  {self.upper_bound:#.9g}"]
-        lines.append(f"gap          {self.gap:.1e}")
-        if self.constraints:
-            lines.append(f"violation    {self.violation:.1e}")
-        effort = f"{self.solver}, {self.iterations} iterations, {self.seconds:.2f} s"
-        lines.append(f"status       {self.status} ({effort})")
-        if self.status != Status.OPTIMAL:
-            lines.append(self.message)
-        lines += [self.meaning] * bool(self.meaning)
-        return "\n".join(map(printable, lines + [f"Note: {notice}" for notice in self.notices]))
+        lines = [*table(self._teams()), *self._hidden(), ""]
+        lines += [*table(self._prices()), ""] if self.constraints else []
+        lines += [f"{name:13}{text}" for name, text in self._figures().items()]
+        return "\n".join(map(printable, lines + self._remarks()))
 
-    def _teams(self, most: int = 50) -> list[str]:
+    def _repr_html_(self) -> str:
+        figures = self._figures()
+        tables = [self._teams(), *[self._prices()] * bool(self.constraints)]
+        tables.append([list(figures), list(figures.values())])
+        return notebook.page(tables, self._hidden() + self._remarks())
+
+    def _posed(self) -> Problem:
+        if self.problem is None:
+            raise InputError("This Result does not know its model. Use the one that solve returns.")
+        return self.problem
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return self.policy.cpu().numpy()
+
+    @cached_property
+    def _named(self) -> Policy:
+        return Policy(self.mdp, self._table, np.random)
+
+    def _prices(self) -> list[list[str]]:
+        prices = zip(self.constraints, self.shadow_prices.tolist(), strict=True)
+        return [["constraint", "shadow price"], *([name, f"{price:.6g}"] for name, price in prices)]
+
+    def _figures(self) -> dict[str, str]:
+        figures = {"value": f"{self.value:#.9g}", "upper bound": f"{self.upper_bound:#.9g}"}
+        figures["gap"] = f"{self.gap:.1e}"
+        if self.constraints:
+            figures["violation"] = f"{self.violation:.1e}"
+        effort = f"{self.method}, {self.iterations} iterations, {self.seconds:.2f} s"
+        return figures | {"status": f"{self.status} ({effort})"}
+
+    def _remarks(self) -> list[str]:
+        lines = [self.message] * (self.status != Status.OPTIMAL)
+        lines += [self.meaning] * bool(self.meaning)
+        return lines + [f"Note: {notice}" for notice in self.notices]
+
+    def _hidden(self) -> list[str]:
+        hidden = len(self.team_names) - _SHOWN_TEAMS
+        return [f"... and {hidden} more teams, none worse off"] * (hidden > 0)
+
+    def _teams(self) -> list[list[str]]:
         utilities, slopes = self.team_utilities.tolist(), self.team_weights.tolist()
         compared = utilities
         columns = {"team": list(map(str, self.team_names)), "utility": _texts(utilities, "#.9g")}
@@ -142,10 +302,8 @@ class Result:
         if self.levels:
             level = {team: str(k) for k, each in enumerate(self.levels, 1) for team in each.teams}
             columns["level"] = [level.get(name, "") for name in self.team_names]
-        shown = sorted(sorted(range(len(compared)), key=compared.__getitem__)[:most])
-        lines = table([list(columns), *([cells[i] for cells in columns.values()] for i in shown)])
-        hidden = len(utilities) - len(shown)
-        return lines + [f"... and {hidden} more teams, none worse off"] * (hidden > 0)
+        shown = sorted(sorted(range(len(compared)), key=compared.__getitem__)[:_SHOWN_TEAMS])
+        return [list(columns), *([cells[i] for cells in columns.values()] for i in shown)]
 
 
 Callback = Callable[[Record], Any]

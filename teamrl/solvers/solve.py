@@ -19,6 +19,7 @@ from teamrl.solvers.driver import Controls, Driver
 from teamrl.solvers.evaluation import EvaluatedPolicy, unevaluated
 from teamrl.solvers.paper.stepper import PaperSolver
 from teamrl.solvers.policies import flat_policy, require_model
+from teamrl.solvers.problem import Problem
 from teamrl.solvers.reporting import result_of
 from teamrl.solvers.result import Callback, Record, Result
 from teamrl.solvers.snapshot import Store
@@ -37,6 +38,7 @@ def solve(
     constraints: Sequence[Budget | Floor] = (),
     shared: Any = None,
     solver: Any = "pmm",
+    plain: bool = False,
     tol: float = 1e-6,
     max_iterations: int | None = None,
     time_limit: float | None = None,
@@ -58,10 +60,11 @@ def solve(
         shared: a concave function of the whole occupancy, which is added to the welfare.
         solver: "pmm", or one of the paper's methods: "egmm", "ssg-admm", "ssg-admm-l", "seg-admm",
             "seg-admm-l", or such an object from `teamrl.saddle`.
+        plain: run one of the paper's methods as it states it, with no restarts or scaling.
         tol: the relative gap at which the run is `optimal`, and the relative violation allowed.
         max_iterations: for the whole run. By default the solver's own limit, for each stage.
         time_limit: in seconds.
-        warm_start: a `Result` or a policy to start from.
+        warm_start: a `Result`, a loaded run or a policy to start from.
         device: any torch device with float64 and sparse CSR tensors.
         progress: whether to show a progress bar.
         callback: called with each new row of the history.
@@ -83,6 +86,7 @@ def solve(
         optimal (34, 3)
     """
     controls = Controls(max_iterations, time_limit, progress, callback, checkpoints)
+    solver = registry.plain(solver) if plain else solver
     options = {"shared": shared, "solver": solver, "warm_start": warm_start, "device": device}
     chosen = choices.utility(utility), choices.welfare(welfare), choices.constraints(constraints)
     return solve_in_full(mdp, *chosen, tol=tol, controls=controls, **options).result
@@ -112,11 +116,8 @@ def solve_in_full(
 ) -> Solved:
     began = time.perf_counter()
     _check_arguments(tol, controls)
-    method = registry.named(solver)
-    method.accept(welfare, constraints)
     ranks = require_model(mdp).ranks
-    if isinstance(method, PaperSolver):
-        mdp.criterion.require_plain(f"The solver {method.name}", "Use the solver pmm.")
+    method = registry.accepted(solver, mdp, welfare, constraints)
     if ranks.count > 1:
         check_distributed(method.name, shared)
         others = [method.name, type(welfare).__name__, len(constraints), warm_start is None]
@@ -132,7 +133,7 @@ def solve_in_full(
 
         shares = None
         if isinstance(warm_start, Result):
-            warm_start, shares = warm_start.policy, warm_start.team_weights.cpu().numpy()
+            shares = warm_start.team_weights.cpu().numpy()
         warm = warm_start is not None
         policy = flat_policy(model, warm_start) if warm else model.pairs.uniform()
         start = unevaluated(problem, policy)
@@ -142,7 +143,9 @@ def solve_in_full(
             result = result_of(driver, end, tol)
         except KeyboardInterrupt:  # the work is done, and is not to be lost
             result = result_of(driver, end, tol)
-        return Solved(result, problem, end, driver.best)
+        posed = Problem(mdp, utility, welfare, constraints, shared, solver, tol, device)
+        additions = method.additions if isinstance(method, PaperSolver) else {}
+        return Solved(replace(result, problem=posed, **additions), problem, end, driver.best)
 
 
 def check_distributed(solver: str, shared: Any) -> None:

@@ -90,7 +90,7 @@ def test_a_run_is_resumed_saved_evaluated_and_played(name, no_pictures):
 
 @pytest.mark.parametrize("name", CRITERIA)
 def test_a_frontier_starts_at_the_optimum(name, monkeypatch):
-    monkeypatch.setattr("teamrl.runs.reports.frontier.draw", lambda path, *_: path.write_text(""))
+    monkeypatch.setattr("teamrl.studies.frontier.draw", lambda path, *_: path.write_text(""))
     assert teamrl("frontier", *flags(name), "--beta", "0,0.1", "--out", "sweep").status == 0
     stated = [str(word).removeprefix("--") for word in CRITERIA[name][1:]]
     stated[1:1] = ["true"] * (stated[0] == "average")

@@ -116,7 +116,7 @@ def test_episodes_end_in_terminal_states_and_a_cut_off_widens_the_interval(monke
 )
 def test_reports_are_drawn_for_any_number_of_teams(make):
     result = solve(mdp := make(), max_iterations=1)
-    plain = baseline.plain_optimum(mdp, None, result, "cpu")
+    plain = baseline.plain_optimum(mdp, None, [], result, "cpu")
     assert plain.total >= plain.trained_total
     report.draw(Path("report.png"), "title", mdp, result, plain, 1e-6)
     assert Path("report.png").read_bytes().startswith(b"\x89PNG")

@@ -159,7 +159,7 @@ def test_a_team_that_fixes_the_max_min_alone_is_pointed_out():
         ({"tol": float("nan")}, "finite number"),
         ({"max_iterations": 0}, "at least 1"),
         ({"time_limit": -1}, "negative"),
-        ({"welfare": "max-min"}, "MaxMin"),
+        ({"welfare": 3}, "MaxMin"),
         ({"utility": [None] * 2}, "2 utilities for 3 teams"),
         ({"utility": MeanVariance}, "instance"),
         ({"constraints": ["cheap"]}, "Budget or a Floor"),

@@ -68,6 +68,8 @@ def assign(
         mdp.place(positions)
     if is_file(teams):
         teams = lists.read_list(teams, "team", mdp.state_names, encoding)
+    if isinstance(initial, str) and not os.path.exists(os.path.expanduser(initial)):
+        initial = _start_named(mdp, initial)
     if isinstance(initial, str | os.PathLike):
         initial = lists.read_list(initial, "probability", mdp.state_names, encoding)
     for listed in (teams, initial):
@@ -94,6 +96,21 @@ def assign(
         initial = names.spread(initial, mdp.state_names, "state", 0.0)
     mdp = mdp.replace(teams=_padded(mdp, teams, 0), initial=_padded(mdp, initial, 0.0))
     return mdp if options.groups is None else _grouped(mdp, options, encoding)
+
+
+def _start_named(mdp: TeamMDP, given: str) -> Any:
+    """A start in the one state that `given` names. A config has put its folder before the name."""
+    named = [
+        name
+        for name in mdp.state_names
+        if given == str(name) or (os.path.isabs(given) and given.endswith(f"{os.sep}{name}"))
+    ]
+    if named:
+        return {max(named, key=lambda name: len(str(name))): 1.0}
+    if os.path.splitext(given)[1]:
+        return given  # its reader says that there is no such file
+    no_state = unknown("state", os.path.basename(given), map(str, mdp.state_names))
+    raise InputError(f"The start is a state or a file, but there is no file {given}. {no_state}")
 
 
 def _grouped(mdp: TeamMDP, options: Options, encoding: str | None) -> TeamMDP:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from teamrl.core.model import TeamMDP
 from teamrl.distributed import sources
 from teamrl.distributed.group import current
 from teamrl.distributed.shard import Shard
-from teamrl.runs import places, policyfile, saved
+from teamrl.runs import places, policyfile, saved, visitsfile
 from teamrl.runs.distributed import sketches
 from teamrl.runs.distributed.checkpoint_file import SharedCheckpoint
 from teamrl.runs.folder import RunFolder
@@ -61,23 +62,30 @@ class SharedFolder(RunFolder):
                     envs.save(whole, self._home / places.MODEL)
 
     def _write_policy(self, path: Path, policy: np.ndarray) -> None:
-        batches = self._in_order(policy)
+        self._write_rows(path, policyfile, policy)
+
+    def _write_visits(self, path: Path, occupancy: np.ndarray) -> None:
+        self._write_rows(path, visitsfile, occupancy)
+
+    def _write_rows(self, path: Path, kind: Any, table: np.ndarray) -> None:
+        """`kind` is the file's module, with its `rows` and its `HEADER`."""
+        batches = self._in_order(kind, table)
         with self.ranks.agreed():
             try:
                 if self.ranks.index == 0:
-                    policyfile.write_rows(path, batches)
+                    policyfile.write_rows(path, batches, kind.HEADER)
             finally:
                 for _ in batches:  # the others send, and rank 0 keeps in step if its disk fails
                     pass
 
-    def _in_order(self, policy: np.ndarray) -> Iterator[bytes]:
+    def _in_order(self, kind: Any, table: np.ndarray) -> Iterator[bytes]:
         """On rank 0, all ranks' rows in the order of the states. All format theirs at once."""
         shard, ranks = self.mdp, self.mdp.ranks
         size = ranks.states(shard.n_states)
         cuts = np.searchsorted(shard.states, range(0, size + policyfile.BATCH, policyfile.BATCH))
         batches = []
         for own in map(slice, cuts[:-1], cuts[1:]):
-            states, rows = policyfile.rows(shard, policy, own)
+            states, rows = kind.rows(shard, table, own)
             texts = list(map(policyfile.encode, rows))
             lengths = np.fromiter(map(len, texts), np.int32, len(texts))
             batches.append(

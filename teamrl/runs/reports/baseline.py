@@ -21,10 +21,14 @@ _LARGE = 10**6
 
 
 @dataclass(frozen=True)
-class Baseline:
-    """The plain optimum's team utilities and total reward, and the trained policy's total.
+class PriceOfFairness:
+    """A policy beside the one with the most total reward, which keeps to the budgets alone.
 
-    Where the total has no limit there is no plain optimum, and so no utilities.
+    Attributes:
+        total, trained_total: that most, and what the policy earns.
+        team_utilities: what the teams would get at that most; None if the total has no limit.
+        certified: whether `total` is proven to be the most.
+        budgeted: whether there are budgets.
     """
 
     team_utilities: np.ndarray | None
@@ -32,6 +36,17 @@ class Baseline:
     trained_total: float
     certified: bool
     budgeted: bool = False
+
+    @property
+    def share(self) -> float:
+        """Of `total`, what the policy gives up. `float(price)` is the same."""
+        lost = self.total - self.trained_total
+        if lost and not 0 < abs(self.total) < np.inf:
+            return np.inf
+        return lost and lost / abs(self.total)
+
+    def __float__(self) -> float:
+        return self.share
 
     def __str__(self) -> str:
         if self.team_utilities is None:
@@ -42,7 +57,7 @@ class Baseline:
         best = "the most possible" if self.certified else "the most found, not certified"
         best += " within the budgets" * self.budgeted
         lost = self.total - self.trained_total
-        share = f"{lost / abs(self.total):.1%}" if self.total else f"{lost:.3g}"
+        share = f"{self.share:.1%}" if self.total else f"{lost:.3g}"
         return (
             f"Price of fairness: {share} of the total reward "
             f"({_figure(self.trained_total)}, against {_figure(self.total)}, {best})"
@@ -54,9 +69,18 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
+def matters(
+    mdp: TeamMDP, welfare: Any, constraints: Sequence[Any], result: Result, tol: float
+) -> bool:
+    """Whether anything was asked for in the name of fairness between teams, and was had."""
+    floors = any(not isinstance(limit, Budget) for limit in constraints)
+    fair = floors or not isinstance(welfare, Utilitarian)
+    return mdp.n_teams > 1 and fair and result.violation <= tol
+
+
 def plain_optimum(
     mdp: TeamMDP, utility: Any, constraints: Sequence[Any], result: Result, device: Any
-) -> Baseline:
+) -> PriceOfFairness:
     """Solved as one team, whatever their number, and given about as long as the run took.
 
     It keeps to the budgets, whose cost is no price of fairness. Floors are a part of that.
@@ -85,13 +109,13 @@ def plain_optimum(
         )
     except UnboundedError:
         # A cycle that pays only some teams leaves a fair welfare bounded, but not the total.
-        return Baseline(None, np.inf, trained, certified=True)
+        return PriceOfFairness(None, np.inf, trained, certified=True)
     if plain.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     # Where fairness is free, another policy with the same total would only suggest a conflict.
     free = trained >= plain.value - 1e-6 * abs(plain.value)
     utilities = (result if free else evaluate(mdp, plain.policy, utility)).team_utilities
     certified = plain.status == Status.OPTIMAL
-    return Baseline(
+    return PriceOfFairness(
         utilities.cpu().numpy(), max(plain.value, trained), trained, certified, bool(budgets)
     )

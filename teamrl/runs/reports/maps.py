@@ -11,7 +11,7 @@ from matplotlib.patheffects import withStroke
 from scipy.spatial import KDTree
 
 from teamrl.core.model import TeamMDP
-from teamrl.runs.reports.pictures import NAMED_NODES, name_dots, short
+from teamrl.runs.reports.pictures import NAMED_NODES, moves_of, name_dots, short
 from teamrl.runs.reports.regions import OUTSIDE, Regions
 
 MAX_NODES, MAX_LINKS = 100_000, 1_000_000
@@ -171,9 +171,7 @@ def link_use(
     """The occupancy's moves along each link, both ways, as a multiple of their mean."""
     if not len(tails):
         return np.zeros(0)
-    pairs = np.arange(occupancy.size)
-    taken = sp.csr_array((occupancy.ravel().clip(0), (pairs // mdp.n_actions, pairs)))
-    moves = taken @ mdp.transitions
+    moves = moves_of(mdp, occupancy)
     use = (moves + moves.T)[tails, heads]
     return use / (use.mean() or 1)
 

@@ -10,18 +10,20 @@ from typing import Any
 import matplotlib
 import matplotlib.style
 import numpy as np
+import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 
 from teamrl.core.errors import unknown
+from teamrl.core.model import TeamMDP
 from teamrl.core.terminal import printable
 from teamrl.runs import files
 from teamrl.runs.reports import fonts
 
 DPI = 110
 NAMED_NODES = 40  # more names would overlap
+_LEAST_ARROW, _ARROWS_A_STATE = 0.01, 3  # of the busiest move; more arrows would be a thicket
 _COMPRESSION = 3  # of zlib's 9: a map has millions of pixels, and the default of 6 is slow on them
 _STYLE = {
     "text.parse_math": False,  # a name such as $x_ is text
@@ -32,13 +34,26 @@ _STYLE = {
     "legend.fontsize": 9,
     "legend.frameon": False,
 }
+# Methods that may coincide differ in width, dash and marker, and not only in colour.
+SOLVER_STYLES: dict[str, tuple[Any, Any, float, str]] = {
+    "pmm": ("black", "-", 1.8, "X"),
+    "ssg-admm": ("#E69F00", "-", 3.4, "s"),
+    "ssg-admm-l": ("#56B4E9", "-", 3.4, "o"),
+    "seg-admm": ("#8C2D04", (0, (4, 3)), 1.3, "^"),
+    "seg-admm-l": ("#08306B", (0, (1.5, 2)), 1.3, "v"),
+    "egmm": ("#007A55", (0, (7, 5)), 1.8, "D"),
+}
 
 
 class Picture(Figure):
     """A figure that a notebook shows without pyplot."""
 
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with _styled():  # ticks are made late, and their names are text too
+            super().savefig(*arguments, **options)
+
     def _repr_png_(self) -> bytes:
-        with _styled(), io.BytesIO() as file:
+        with io.BytesIO() as file:
             self.savefig(file, format="png")
             return file.getvalue()
 
@@ -72,8 +87,16 @@ def log_axis(axes: Axes, which: str) -> None:
     """matplotlib's own labels are mathematics, which these pictures do not parse."""
     axes.set(**{f"{which}scale": "log"})
     axis = getattr(axes, f"{which}axis")
-    axis.set_major_formatter(lambda x, _: f"{x:,.0f}" if 1 <= x < 1e7 else f"{x:.0e}")
-    axis.set_minor_formatter(NullFormatter())
+
+    def text(x: float, _: Any) -> str:
+        return f"{x:,.7g}" if 1e-2 <= x < 1e7 else f"{x:.0e}"
+
+    def minor(x: float, _: Any) -> str:
+        low, high = sorted(axis.get_view_interval())
+        return text(x, _) if high < 10 * low else ""
+
+    axis.set_major_formatter(text)
+    axis.set_minor_formatter(minor)
 
 
 def team_colours(count: int) -> np.ndarray:
@@ -83,6 +106,31 @@ def team_colours(count: int) -> np.ndarray:
         return matplotlib.colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count])
     # Steps of the golden ratio keep neighbouring teams far apart in colour.
     return matplotlib.colormaps["turbo"](0.05 + 0.9 * (np.arange(count) * 0.618034 % 1))
+
+
+def arrows(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, places: np.ndarray) -> bool:
+    """The policy's moves between the few live states at `places`. Says whether any are drawn."""
+    live = np.flatnonzero(~mdp.terminal)
+    if len(live) > NAMED_NODES or occupancy.shape != mdp.available.shape:
+        return False
+    moves = moves_of(mdp, occupancy)[live][:, live].toarray()
+    np.fill_diagonal(moves, 0)
+    used = np.argwhere(moves > _LEAST_ARROW * moves.max())
+    if len(used) > _ARROWS_A_STATE * len(live):
+        return False
+    for tail, head in used:
+        width = 0.5 + 3 * (moves[tail, head] / moves.max()) ** 0.5
+        style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.15", "color": "0.25"}
+        size = {"lw": width, "mutation_scale": 7 + 2 * width, "shrinkA": 9, "shrinkB": 9}
+        axes.annotate("", places[head], places[tail], arrowprops=style | size, zorder=2.5)
+    return bool(len(used))
+
+
+def moves_of(mdp: TeamMDP, occupancy: np.ndarray) -> sp.csr_array:
+    """(S, S): the expected moves from each state to each other."""
+    pairs = np.arange(occupancy.size)
+    taken = sp.csr_array((occupancy.ravel().clip(0), (pairs // mdp.n_actions, pairs)))
+    return taken @ mdp.transitions
 
 
 def name_dots(axes: Axes, names: list[object], places: np.ndarray, areas: np.ndarray) -> None:

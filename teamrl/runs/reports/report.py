@@ -1,30 +1,41 @@
-"""report.png: convergence, the teams beside the plain optimum, and the network."""
+"""report.png: the teams beside the plain optimum, the policy, the network and convergence."""
 
 import re
 import textwrap
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from teamrl.core import copies
 from teamrl.core.model import TeamMDP
 from teamrl.core.terminal import printable
 from teamrl.envs.building.moves import neighbours
-from teamrl.runs.reports import layout, maps
-from teamrl.runs.reports.baseline import Baseline
-from teamrl.runs.reports.pictures import DPI, NAMED_NODES, name_dots, picture, short, team_colours
+from teamrl.runs.reports import choices, layout, maps
+from teamrl.runs.reports.baseline import PriceOfFairness
+from teamrl.runs.reports.pictures import (
+    DPI,
+    NAMED_NODES,
+    arrows,
+    log_axis,
+    name_dots,
+    picture,
+    short,
+    team_colours,
+)
 from teamrl.solvers.result import Result
 
 MAX_NODES, MAX_LINKS = 2000, 60_000
 _NAMED_TEAMS, _LEGEND_TEAMS, _LABELLED_BARS = 50, 12, 8
 _BELOW, _ABOVE = 2, 3  # how far other bars may pass the fair ones, in lengths of the longest
 _CHART_INCHES = 4.4  # the width of the charts beside a map
-_FAIR, _PLAIN = "This policy", "Plain total-reward optimum"
+_LEAST_POINTS = 3  # that make a curve
+_FAIR, _PLAIN = "This policy", "Most total reward"
 
 
 def drawn_sizes(mdp: TeamMDP) -> tuple[int, int]:
@@ -33,33 +44,48 @@ def drawn_sizes(mdp: TeamMDP) -> tuple[int, int]:
 
 
 def draw(
-    path: Path, title: str, mdp: TeamMDP, result: Result, baseline: Baseline | None, tol: float
-) -> None:
-    places, occupancy = _places(mdp, result.occupancy.cpu().numpy())
-    links = _links(places)
-    many = _LEGEND_TEAMS < mdp.n_teams <= _NAMED_TEAMS
-    panels = [["gap", "network"], ["teams", "network"]] if links is not None else [["gap", "teams"]]
-    width, height = (14, 7.5 + 2.5 * many) if links is not None else (12, 4.8 + 3.5 * many)
-    city, colours, ratio, dpi = None, team_colours(mdp.n_teams), 1.4, DPI
-    if links is not None and mdp.positions is not None:
+    path: Any,
+    title: str,
+    mdp: TeamMDP,
+    result: Result,
+    baseline: PriceOfFairness | None,
+    tol: float,
+) -> Figure:
+    """The charts stand in a column, beside the network if there is one."""
+    own = result.occupancy.cpu().numpy()
+    places, occupancy = _places(mdp, own)
+    links, states = _links(places), choices.shown(mdp, own)
+    heights = _chart_heights(mdp, result, len(states), links is not None)
+    panels = [[chart, "network"] for chart in heights] or [["network"]]
+    width, height = (14.0 if heights else 9.0), max(sum(heights.values()) + 1.6, 7)
+    city, colours, ratios, dpi = None, team_colours(mdp.n_teams), [1, 1.25], DPI
+    if links is None:
+        panels, ratios = [list(heights)], [1] * len(heights)
+        width, height = max(5.5 * len(heights), 10), max(*heights.values(), 3) + 1.6
+    elif mdp.positions is not None:
         city = maps.Map(places, links, occupancy)
         colours = city.colours if places is mdp else colours
-        ratio, dpi = city.inches[0] / _CHART_INCHES, maps.DPI
-        width, height = round(_CHART_INCHES + 1 + city.inches[0]), max(city.inches[1] + 2, height)
+        ratios, dpi = [_CHART_INCHES, city.inches[0]], maps.DPI
+        width = round((_CHART_INCHES + 1) * bool(heights) + 1 + city.inches[0])
+        height = max(city.inches[1] + 2, height)
     with picture(path, width, height, dpi) as figure:
         axes = figure.subplot_mosaic(
             panels,  # type: ignore[arg-type]
-            width_ratios=[1, ratio],
-            height_ratios=[1, 1.3 + 1.7 * many][: len(panels)],
+            width_ratios=ratios[-len(panels[0]) :],
+            height_ratios=list(heights.values()) if len(panels) > 1 else None,
         )
         what = "least utility/weight" if result.welfare_weights else "value"
         heading = (
             f"{title}\n{result.status}: {what} {result.value:.8g}, "
-            f"upper bound {result.upper_bound:.8g}"
+            f"upper bound {result.upper_bound:.8g} ({result.method}, {result.seconds:.3g} s)"
         )
         figure.suptitle(heading, fontsize=12)
-        _convergence(axes["gap"], result, tol)
-        _teams(axes["teams"], mdp, result, baseline, colours)
+        if "teams" in axes:
+            _teams(axes["teams"], mdp, result, baseline, colours)
+        if "policy" in axes:
+            choices.draw(axes["policy"], mdp, own, states)
+        if "gap" in axes:
+            _convergence(axes["gap"], result, tol)
         if city:
             city.draw(axes["network"])
         elif links is not None:
@@ -68,7 +94,24 @@ def draw(
         # A picture is passed on, and its reader has no use for the folders of the input files.
         notices = [re.sub(r"^\S*[/\\]", "", notice) for notice in result.notices[:5]]
         notes += [textwrap.shorten(f"Note: {printable(notice)}", 400) for notice in notices]
-        figure.supxlabel("\n".join(textwrap.fill(note, 12 * width) for note in notes), fontsize=10)
+        figure.supxlabel(
+            "\n".join(textwrap.fill(note, int(12 * width)) for note in notes), fontsize=10
+        )
+    return figure
+
+
+def _chart_heights(mdp: TeamMDP, result: Result, states: int, network: bool) -> dict[str, float]:
+    """In inches, of the charts that have something to say."""
+    heights = {}
+    if mdp.n_teams > 1 or not (states or network):
+        heights["teams"] = 3.0 if mdp.n_teams > _NAMED_TEAMS else min(1.4 + 0.3 * mdp.n_teams, 7)
+    if states:
+        heights["policy"] = 1 + 0.19 * max(states, 5)
+    # That pmm got there is in the heading. The way matters for a study, or where it fell short.
+    curve = {record.iteration for record in result.history if np.isfinite(record.gap)}
+    if len(curve) >= _LEAST_POINTS and (result.restarts is not None or result.status != "optimal"):
+        heights["gap"] = 2.6
+    return heights
 
 
 def _places(mdp: TeamMDP, occupancy: np.ndarray) -> tuple[TeamMDP, np.ndarray]:
@@ -89,16 +132,15 @@ def _convergence(axes: Axes, result: Result, tol: float) -> None:
         axes.plot(*np.array(points).T, marker=marker, label=stage if named else None)
     axes.axhline(tol, color="0.4", linestyle=":", label=f"tolerance {tol:g}")
     levels = f", {len(result.levels)} levels" if len(result.levels) > 1 else ""
-    axes.set_title(f"Convergence: {result.solver}, {result.seconds:.3g} s{levels}")
-    axes.set(yscale="log", xlabel="iteration", ylabel="certified gap")
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda gap, _: f"{gap:.0e}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.set(title=f"Convergence: {result.method}{levels}", xlabel="iteration")
+    axes.set_ylabel("certified gap")
+    log_axis(axes, "y")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(frameon=True, edgecolor="none")
 
 
 def _teams(
-    axes: Axes, mdp: TeamMDP, result: Result, baseline: Baseline | None, colours: np.ndarray
+    axes: Axes, mdp: TeamMDP, result: Result, baseline: PriceOfFairness | None, colours: np.ndarray
 ) -> None:
     fair = result.team_utilities.cpu().numpy()
     series = {_FAIR: fair}
@@ -152,7 +194,9 @@ def _links(mdp: TeamMDP) -> sp.csr_array | None:
     if (~mdp.terminal).sum() > most_states or mdp.ranks.count > 1:
         return None
     links = neighbours(mdp)
-    return None if links.nnz > 2 * most_links else links
+    # Where every state leads to every other, or none does, a layout shows nothing.
+    shapeless = mdp.positions is None and links.nnz in (0, links.shape[0] * (links.shape[0] - 1))
+    return None if shapeless or links.nnz > 2 * most_links else links
 
 
 def _network(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, links: sp.csr_array) -> None:
@@ -164,16 +208,18 @@ def _network(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, links: sp.csr_arra
     axes.add_collection(LineCollection(list(ends), colors="0.72", linewidths=0.6, alpha=opacity))
     largest = min(900, 16_000 * visits.max() / max(visits.sum(), 1e-300))
     areas = np.clip(2000 / len(live), 4, 16) + largest * visits / max(visits.max(), 1e-300)
-    order, colours = np.argsort(-areas), team_colours(mdp.n_teams)
+    order = np.argsort(-areas)
+    colours = team_colours(mdp.n_teams) if mdp.n_teams > 1 else np.array(["slategrey"])
     x, y = places[order].T
-    axes.scatter(x, y, areas[order], colours[teams[order]], edgecolors="w", lw=0.4, zorder=2)
+    axes.scatter(x, y, areas[order], colours[teams[order]], edgecolors="w", lw=0.4, zorder=3)
     if len(live) <= NAMED_NODES:
         name_dots(axes, [mdp.state_names[state] for state in live.tolist()], places, areas)
     if 1 < mdp.n_teams <= _LEGEND_TEAMS:
         dots = [Line2D([], [], marker="o", linestyle="", color=colour) for colour in colours]
         names = [short(name) for name in mdp.team_names]
         axes.legend(dots, names, ncols=6, loc="upper center", bbox_to_anchor=(0.5, 0))
-    axes.set_title("States, " + "coloured by team and " * (mdp.n_teams > 1) + "sized by visits")
+    title = "States, " + "coloured by team and " * (mdp.n_teams > 1) + "sized by visits"
+    axes.set_title(title + "; arrows are the policy's moves" * arrows(axes, mdp, occupancy, places))
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.06)
     axes.set_axis_off()

@@ -33,6 +33,12 @@ class PaperSolver:
     def name(self) -> str:
         return self.method.name
 
+    @property
+    def additions(self) -> dict[str, Any]:
+        """Those to the paper, as fields of a `Result`."""
+        scaling = bool(getattr(self.method, "scaling", False))
+        return {"restarts": bool(self.method.restarts), "scaling": scaling}
+
     def accept(self, welfare: Any, constraints: Any) -> None:
         if not isinstance(welfare, MaxMin | Utilitarian | Gini) or isinstance(welfare, Leximin):
             raise InputError(

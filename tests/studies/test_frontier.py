@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from teamrl import TeamMDP, envs, solve, utilities
-from teamrl.runs.reports import frontier
+from teamrl.studies import frontier
 from tests.cli.harness import contents, in_an_empty_folder, refusal, rows, teamrl  # noqa: F401
 from tests.runs.deaths import remains, visible
 
