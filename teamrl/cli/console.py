@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import signal
 import sys
 import threading
@@ -41,8 +42,12 @@ class Console:
     def capturing(self) -> Iterator[None]:
         with warnings.catch_warnings(), redirect_stdout(sys.stderr):
             warnings.simplefilter("always", Notice)
-            warnings.showwarning = lambda message, *_, **__: self.note(str(message))
+            warnings.showwarning = self._warned
             yield
+
+    def _warned(self, message: Any, *_: Any, **__: Any) -> None:
+        own = isinstance(message, Notice)  # Gymnasium colours its warnings
+        self.note(str(message) if own else re.sub(r"\x1b\[\d*m", "", str(message)))
 
     def result(self, text: str) -> None:
         if not self._mute:

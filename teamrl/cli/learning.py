@@ -33,7 +33,10 @@ def with_team_names(flags: dict[str, Any]) -> dict[str, Any]:
 
 def run(config: Config, console: Console, *, resume: bool, overwrite: bool, as_json: bool) -> int:
     if config.env.name in BUILT_IN:
-        raise InputError("learn needs --env: gym:ID, mo:ID, file.py:function or a log.")
+        raise InputError(
+            "learn needs --env: gym:ID, mo:ID, file.py:function or a log."
+            + " A run that was saved from Python does not name its own." * resume
+        )
     path = folder.chosen_path(config, suffix="-learnt", latest=resume)
     go_on = f"teamrl learn {shlex.quote(str(path / places.CONFIG))} --resume"
     with LearningFolder.claimed(path, resume or overwrite) as stored, ExitStack() as held:
@@ -51,7 +54,8 @@ def run(config: Config, console: Console, *, resume: bool, overwrite: bool, as_j
             if not stored.holds_experience:
                 raise
             told = error.args if isinstance(error, InputError) else [f"The run raised {error!r}."]
-            raise InputError(*told, f"The experience so far is saved. To go on: {go_on}") from None
+            saved = "The experience so far is saved. Once that is mended, in the file or by a flag"
+            raise InputError(*told, f"{saved}: {go_on}") from None
     console.result(files.to_json(describe(learnt)) if as_json else str(learnt))
     lines = ["", f"Saved in {path}", *[f"To go on: {go_on}"] * (learnt.status != FINISHED)]
     (console.progress if as_json else console.result)("\n".join(map(printable, lines)))

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from teamrl.core import acting, names
 from teamrl.core.errors import InputError, unknown
@@ -116,3 +117,12 @@ class Policy:
                 f"{self.mdp.team_names[self._team]!r}."
             )
         return states
+
+
+def moves_of(mdp: TeamMDP, occupancy: np.ndarray) -> sp.csr_array:
+    """(S, S): the expected moves from each state to each other."""
+    pairs = np.arange(occupancy.size)
+    taken = sp.csr_array((occupancy.ravel().clip(0), (pairs // mdp.n_actions, pairs)))
+    moves = taken @ mdp.transitions
+    moves.eliminate_zeros()
+    return moves

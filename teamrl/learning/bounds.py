@@ -74,7 +74,9 @@ def upper(fit: Fit, confidence: Confidence, tuned: bool) -> float:
                 if not (found := bound(moved := prices.towards(other, length))) < least:
                     break
                 least, prices = found, moved
-    return least
+    high = confidence.limits.high
+    valid = np.isfinite(high).all() and (high.min() > 0 or not objective.welfare.positive)
+    return min(least, welfare_of(fit, high)) if valid else least
 
 
 def _linear_weights(fit: Fit) -> np.ndarray | None:

@@ -13,6 +13,9 @@ from teamrl.core import names
 from teamrl.core.programs import graphs
 
 END = -1  # in place of the next state
+# A game has a clock if a pair ended so often on the horizon's last step and went on so often
+# before it, and never the other way round. With no clock, that has a chance under 1e-9.
+CLOCK_EVIDENCE = 15
 
 
 class Seen(NamedTuple):
@@ -50,6 +53,9 @@ class Experience:
     starts: dict[int, float] = field(default_factory=dict)  # episodes, by their first state
     exact_start: bool = False  # whether `starts` are given probabilities, as for a log
     vector_names: list[Any] | None = None  # the teams of a reward that is a vector
+    outlasted: bool = False  # whether an episode has reached the horizon without an ending
+    simulator: dict[str, str] = field(default_factory=dict)  # what tells it from another
+    refuted: dict[str, str] = field(default_factory=dict)  # the error, by the user's assumption
 
     def __post_init__(self) -> None:
         self._table = np.zeros((0, 0))  # the outcomes so far as rows, to convert each only once
@@ -67,7 +73,7 @@ class Experience:
 
     def copied(self) -> "Experience":
         other = copy.copy(self)
-        for name in ("states", "outcomes", "counts", "starts"):
+        for name in ("states", "outcomes", "counts", "starts", "refuted"):
             setattr(other, name, copy.copy(getattr(self, name)))
         return other
 
@@ -82,12 +88,15 @@ class Experience:
         """It needs at least one step."""
         table = self.table()
         counts = np.array(self.counts[: len(table)], float)
-        table = table[counts > 0]
+        table, counts = table[counts > 0], counts[counts > 0]
         state, action, later = table[:, :3].T.astype(np.int64)
-        clocked = bool(table[:, 3].any() and not (later == END).any())
+        size, count, late = len(self.states), len(self.actions), table[:, 3] > 0
+        clocked = bool(late.any()) and not (self.outlasted or (later == END).any())
+        if clocked:
+            each = (np.bincount(state * count + action, counts * kind) for kind in (late, ~late))
+            clocked = bool(np.minimum(*each).max() >= CLOCK_EVIDENCE)
         if not clocked:
-            later[table[:, 3] > 0] = END
-        size, count = len(self.states), len(self.actions)
+            later[late] = END
         allowed = np.ones((size, count), bool)
         for k, seen in enumerate(self.states):
             if 0 < len(seen.allowed) < count:
@@ -95,7 +104,7 @@ class Experience:
                 allowed[k, seen.allowed] = True
         teams, team_names = self.teams()
         starts = np.bincount(list(self.starts), list(self.starts.values()), size)
-        outcomes = (state * count + action, later, table[:, 4:], counts[counts > 0])
+        outcomes = (state * count + action, later, table[:, 4:], counts)
         return Tally(*outcomes, allowed, starts, self.exact_start, teams, team_names, clocked)
 
     def teams(self) -> tuple[np.ndarray | None, list[Any]]:

@@ -25,6 +25,9 @@ LEAST_DEPTH, MOST_DEPTH = 20, 300  # steps that a plan looks ahead, unless there
 # Optimism, as the logarithm of one over a chance. It starts low, so that the search spreads, and
 # grows by 1 for every so many visits to the mean pair, up to about what the upper bound allows.
 LEAST_OPTIMISM, VISITS_AN_OPTIMISM, MOST_OPTIMISM = 0.3, 100, 16
+# Of the root of a state's visits. An action with fewer tries gets another, whatever the plan says:
+# optimism about its neighbours can hide for long an action whose first outcome was unlucky.
+NEGLECTED = 0.3
 DENSE = 40_000  # entries; NumPy's product with a smaller table beats SciPy's sparse one
 TIE = 1e-9  # of the values: the noise that breaks ties
 
@@ -147,6 +150,8 @@ class Explorer:
 
         self._allowance = visits.astype(int).tolist()
         self._untried = [[] for _ in range(size)]
-        for pair in self._rng.permutation(untried).tolist():
+        fair = NEGLECTED * np.sqrt(visits.reshape(size, count).sum(1)).repeat(count)
+        owed = tally.allowed.ravel() & (visits <= fair * (not self._task.deterministic))
+        for pair in self._rng.permutation(np.flatnonzero(owed)).tolist():
             self._untried[pair // count].append(pair % count)
         self.work = depth * (tally.moves.nnz + size * count) + len(tally.pair)

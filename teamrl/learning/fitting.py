@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 
 from teamrl.constraints import Budget, Floor
 from teamrl.core import arrays
 from teamrl.core.errors import InputError, Notice
 from teamrl.core.model import Owned, TeamMDP
+from teamrl.core.policy import moves_of
+from teamrl.core.programs import graphs
 from teamrl.core.programs.choice import on_device
 from teamrl.core.status import Status
 from teamrl.learning import spaces
@@ -30,6 +33,8 @@ from teamrl.welfare import MaxMin, Welfare
 
 ROUGH_TOL, ROUGH_ITERATIONS = 1e-3, 60  # of a fit that only steers the exploration
 FINAL_TOLS = (1e-8, 1e-6)  # the first leaves a deterministic game's optimum its sixth digit
+GREEDY_SWEEPS = 300  # at the discount below, these leave a twentieth of a return
+EVERY_TEAM = 0.05  # of the highest price: a team whose own is 0 is still not to be left stranded
 STAND_IN_DISCOUNT = 0.99  # for a rough fit at discount 1 in which nothing ends yet
 
 
@@ -107,7 +112,7 @@ class Fitter:
                     fit := self._fit(tally, model, welfare, tol, Controls())
                 ).result.status == "optimal":
                     break
-            return fit
+            return _completed(fit)
         except InputError as error:
             if not welfare.positive:
                 raise InputError(f"On the model fitted so far: {error}") from error
@@ -216,6 +221,32 @@ class Fitter:
     def _rows(self, table: np.ndarray, what: str, model: TeamMDP) -> np.ndarray:
         rows = [_row(table, seen.key, what) for seen in self._experience.states]
         return _padded(np.array(rows), model)
+
+
+def _completed(fit: Fit) -> Fit:
+    """With greedy actions in the states that its policy never reaches on the fitted model.
+
+    The solution says nothing of those, but the simulator may well lead there.
+    """
+    model, table = fit.model, fit.result.policy.cpu().numpy().copy()
+    used = table.reshape(-1, *model.available.shape).any(0)
+    unseen = np.isinf(graphs.distances(moves_of(model, np.array(used, float)), model.initial > 0))
+    if not (unseen := np.flatnonzero(unseen & ~model.terminal)).size:
+        return fit
+    weights, spent = fit.priced(fit.solved.end.prices)
+    weights = weights + EVERY_TEAM * (weights.max() or 1)
+    if model.team_rewards is None:
+        rewards = model.rewards * weights[model.teams, None]
+    else:
+        rewards = np.tensordot(weights, model.team_rewards, 1)
+    rewards = np.where(model.available, rewards - _padded(spent, model), -np.inf)
+    values, discount = np.zeros(model.n_states), min(model.discount, STAND_IN_DISCOUNT)
+    for _ in range(GREEDY_SWEEPS):
+        worth = rewards + discount * (model.transitions @ values).reshape(rewards.shape)
+        values = worth.max(1)
+    table[..., unseen, :] = np.eye(model.n_actions)[worth[unseen].argmax(1)]
+    result = replace(fit.result, policy=torch.from_numpy(table))
+    return replace(fit, solved=fit.solved._replace(result=result))
 
 
 def _row(table: np.ndarray, key: Any, what: str) -> np.ndarray:

@@ -14,6 +14,7 @@ from teamrl.learning.experience import Experience, Tally
 from teamrl.learning.exploring import Explorer, aim_of
 from teamrl.learning.fitting import Fit, Fitter
 from teamrl.learning.playing import Player
+from teamrl.learning.returns import require_rewards_within
 from teamrl.learning.task import Task
 from teamrl.welfare import Gini, Leximin
 
@@ -55,6 +56,7 @@ class Learner:
 
     def __post_init__(self) -> None:
         self.fitter = Fitter(self.task, self.experience)
+        self.time_limit: int | None = None  # the step at which the simulator truncated episodes
         self._began = time.perf_counter() - (self.history[-1].seconds if self.history else 0)
 
     def explore(self, env: Any, steps: int) -> None:
@@ -64,6 +66,10 @@ class Learner:
         limit = getattr(getattr(env, "spec", None), "max_episode_steps", None) or player.most_steps
         explorer = Explorer(task, player, np.random.default_rng(own), limit)
         player.reset()
+        if player.name_teams():
+            self.history.clear()
+        if player.steps and task.returns.given:
+            require_rewards_within(self.experience, task, "The earlier run")
         self.fitter.example, due, checked = player.example, max(FIRST_ROUND, player.steps), False
         while player.steps < steps:
             if player.steps:
@@ -86,6 +92,7 @@ class Learner:
             self._check_returns(player)
         player.end_episode()
         self._check_returns(player)
+        self.time_limit = player.time_limit
 
     def check(
         self, env: Any, fit: Fit, episodes: int, on_progress: Callable[[int], None]
@@ -134,8 +141,9 @@ class Learner:
                 bounds.lower_by_model(fit, confidence),
                 bounds.upper(fit, confidence, False),
             )
-        self.note(fit, lower, upper)
-        self.on_round(self.history[-1])
+        if not self.history or self.history[-1].steps < self.experience.steps:  # or it was checked
+            self.note(fit, lower, upper)
+            self.on_round(self.history[-1])
         # A leximin's prices are its first level's, so every other round serves the later ones.
         later = isinstance(task.welfare, Leximin) and len(self.history) % 2
         return self.fitter.rough(Gini()) if later else fit

@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from teamrl.core import acting, arrays, notebook
-from teamrl.core.errors import InputError
+from teamrl.core.errors import InputError, warn
 from teamrl.core.model import TeamMDP
 from teamrl.core.terminal import printable, table
 from teamrl.learning import spaces
@@ -198,9 +198,12 @@ class Learnt:
 
     def _key(self, observation: Any) -> Any:
         try:
-            return spaces.key_of(observation)
+            key = spaces.key_of(observation)
         except InputError as error:
             raise InputError(f"This is no observation of the simulator: {error}") from None
+        if isinstance(key, str) != isinstance(usual := self.experience.states[0].key, str):
+            warn(f"{key!r:.60} is taken as never seen: the observations are like {usual!r:.60}.")
+        return key
 
     def _keys(self, observation: Any) -> tuple[list[Any], bool]:
         """The keys of one observation or of a batch, and whether it is a batch."""

@@ -9,6 +9,7 @@ from teamrl.core.errors import InputError, warn
 from teamrl.envs import sources
 from teamrl.envs.formats.tabular.model import Steps
 from teamrl.learning.experience import END, Experience, Outcome, Seen
+from teamrl.learning.returns import require_rewards_within
 from teamrl.learning.task import Task
 
 ASSUMED = [
@@ -18,11 +19,13 @@ ASSUMED = [
 ]
 
 
-def read(path: Path, task: Task, options: dict[str, Any]) -> tuple[Experience, list[str]]:
-    """The experience, and what its use assumes. `options` are those of `envs.load`."""
+def read(path: Path, task: Task, options: dict[str, Any]) -> tuple[Experience, Task, list[str]]:
+    """The experience, the task that it allows, and its assumptions. `options` are for `load`."""
     kept: list[Steps] = []
     if callable(task.teams):
         raise InputError("The teams of a log are given as for envs.load, not by a function.")
+    if stated := options.keys() & {"discount", "horizon", "average"}:
+        raise InputError(f"{min(stated)} is no option of a log. Give learn discount= or horizon=.")
     options = sources.read_options(sources.load, options | {"teams": task.teams})
     mdp = sources.load_keeping(path, kept, **options)
     if not kept or mdp.grouped or mdp.durations is not None:
@@ -30,7 +33,7 @@ def read(path: Path, task: Task, options: dict[str, Any]) -> tuple[Experience, l
             f"{path} is not a log of single or counted steps with their own rewards, or comes with "
             "groups or durations, so there is nothing to bound. To solve it, use teamrl train."
         )
-    (pair, later, rewards, counts, columns), actions = kept[0], mdp.n_actions
+    (pair, later, rewards, counts, columns, censored), actions = kept[0], mdp.n_actions
     if (counts != counts.round()).any():
         raise InputError(f"{path}: a count is not a whole number, so the rows are no sample.")
     live, shared = np.flatnonzero(~mdp.terminal), mdp.membership.shares_states
@@ -61,22 +64,18 @@ def read(path: Path, task: Task, options: dict[str, Any]) -> tuple[Experience, l
     if options.get("initial") is None:
         start = "Episodes start evenly in all the log's states. Give initial (--initial) otherwise."
         warn(start)
-    return experience, [*ASSUMED, start]
+    if censored and (rows[:, 2] == END).any():
+        task = task.voided(
+            "an episode's last row is kept only if it ended, so endings look likelier than they "
+            "are. Add a column next_state, or a last row with each episode's last state."
+        )
+    return experience, task, [*ASSUMED, start]
 
 
 def _require_within(experience: Experience, task: Task, path: Path) -> None:
-    """The rows need not be in order, so only each reward is held to the range."""
     tally = experience.tally()
     task.returns.require(tally.team_names)
-    ends = task.returns.of(tally.team_names).of_rewards(task.criterion.discount)
-    low, high = (tally.weights_of(side, tally.pair) for side in (ends.low, ends.high))
-    if (wrong := (tally.reward < low) | (tally.reward > high)).any():
-        state, action = divmod(int(tally.pair[wrong.any(1).argmax()]), len(experience.actions))
-        raise InputError(
-            f"{path}: the reward {tally.reward[wrong][0]:g} of state "
-            f"{experience.states[state].key!r}, action {experience.actions[action]!r} cannot be "
-            "part of a return within return_range."
-        )
+    require_rewards_within(experience, task, path)
     if task.deterministic and len(np.unique(tally.pair)) < len(tally.pair):
         pairs, times = np.unique(tally.pair, return_counts=True)
         state, action = divmod(int(pairs[times.argmax()]), len(experience.actions))

@@ -12,7 +12,7 @@ from teamrl.learning import spaces
 from teamrl.learning.experience import END, Experience, Outcome, Seen
 from teamrl.learning.returns import Trace
 from teamrl.learning.spaces import key_of
-from teamrl.learning.task import Task
+from teamrl.learning.task import Contradiction, Task
 
 PAUSE = -1  # in place of an action: stop playing for now
 MOST_STATES = 1_000_000
@@ -81,6 +81,7 @@ class Player:
             if ended or truncated or time == self.most_steps:
                 if truncated and not ended:
                     self.time_limit = max(self.time_limit or 0, time)
+                self.experience.outlasted |= time == horizon and not ended
                 self.end_episode(whole=bool(ended) or time == horizon)
         return True
 
@@ -99,6 +100,19 @@ class Player:
             raise self._blamed(error, answer) from error.__cause__
         self.experience.starts[state] = self.experience.starts.get(state, 0) + 1
         self._state, self._time = state, 0
+
+    def name_teams(self) -> bool:
+        """Give earlier experience this task's teams, after a reset. Says whether any changed."""
+        experience, states = self.experience, self.experience.states
+        if not experience.outcomes:
+            return False
+        before = experience.vector_names, list(states)
+        if self._task.teams is not None or experience.vector_names is None:
+            experience.vector_names = vector_names(self._task, len(experience.outcomes[0].reward))
+        for k, seen in enumerate(states):
+            own = spaces.like(self.example, (seen if seen.allowed else states[0]).key)
+            states[k] = seen._replace(team=team_of(self._task.teams, own))
+        return before != (experience.vector_names, states)
 
     def end_episode(self, whole: bool = False) -> None:
         """It is `whole` if nothing more could be earned."""
@@ -177,6 +191,8 @@ class Player:
         self._masks[state] = raw
 
     def _checked(self, paid: Any) -> tuple[float, ...]:
+        if paid is None:
+            raise InputError("the reward must be finite numbers, but is None.")
         experience, array = self.experience, arrays.dense(paid, "the reward")
         if array.ndim > 1 or not array.size or not np.isfinite(array).all():
             raise InputError(f"the reward must be finite numbers, but is {array.tolist()!r:.60}.")
@@ -190,10 +206,10 @@ class Player:
         if not self._task.deterministic:
             return
         first = self._only.setdefault(outcome[:2], outcome)
-        both_end = all(each.late or each.next == END for each in (first, outcome))
-        if first.reward != outcome.reward or not (both_end or first.next == outcome.next):
+        one, other = (END if each.late else each.next for each in (first, outcome))
+        if first.reward != outcome.reward or one != other:
             experience = self.experience
-            raise InputError(
+            raise Contradiction(
                 "deterministic=True is contradicted. Action "
                 f"{experience.actions[outcome.action]!r} at observation "
                 f"{experience.states[outcome.state].key!r:.80} gave {self._described(first)}, and "
@@ -213,7 +229,8 @@ class Player:
                 "step must return (observation, reward, terminated, truncated, info), with a "
                 f"number or a vector as the reward, not {answer!r:.100}."
             )
-        return InputError(f"At {self.trace.place(self.steps)}: {cause}")
+        kind = Contradiction if isinstance(error, Contradiction) else InputError
+        return kind(f"At {self.trace.place(self.steps)}: {cause}")
 
 
 def team_of(teams: Any, observation: Any) -> Any:

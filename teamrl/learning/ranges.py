@@ -51,7 +51,9 @@ class ReturnRange:
                 raise InputError(f"return_range has the low {low:g} and the high {high:g}.")
 
     def __repr__(self) -> str:
-        return f"ReturnRange({self._names}, {self._pairs.tolist()})"
+        pairs = self._pairs.tolist()
+        shown = pairs if self._names is None else dict(zip(self._names, pairs, strict=True))
+        return f"return_range {shown if self.given else None}"
 
     def fits(self, teams: list[Any]) -> bool:
         return self._for_all or self._names is not None or len(self._pairs) == len(teams)

@@ -25,14 +25,12 @@ _CURVES = {
 def draw(path: Any, learnt: "Learnt") -> Figure:
     with picture(path, 12, 5.5) as figure:
         curve, teams = figure.subplots(1, 2, width_ratios=[1.6, 1])
-        bracket = f"between {learnt.lower_bound:.5g} and {learnt.upper_bound:.5g}"
+        bracket = f"at least {learnt.lower_bound:.5g}, and none over {learnt.upper_bound:.5g}"
         sure = (
             "if deterministic" if learnt.exact else f"at {100 * learnt.confidence:.6g}% confidence"
         )
         bounded = math.isfinite(min(abs(learnt.lower_bound), abs(learnt.upper_bound)))
-        claim = (
-            f"the policy and the best one both earn {bracket}, {sure}" if bounded else "no bounds"
-        )
+        claim = f"the policy earns {bracket}, {sure}" if bounded else "no bounds"
         figure.suptitle(f"Learnt from {learnt.steps:,} steps, {learnt.model.criterion}: {claim}")
         _curve(curve, learnt)
         _teams(teams, learnt)
@@ -56,7 +54,7 @@ def _curve(axes: Axes, learnt: "Learnt") -> None:
     axes.set(xlabel="steps", ylabel="welfare", title="Learning curve")
     axes.grid(alpha=0.25)
     if axes.lines:
-        axes.legend()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)
 
 
 def _teams(axes: Axes, learnt: "Learnt") -> None:

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teamrl.core.errors import InputError
 from teamrl.learning.experience import Experience
 from teamrl.learning.ranges import Limits
-from teamrl.learning.task import Task
+from teamrl.learning.task import OutOfRange, Task
 
 ROUNDING = 1e-12  # of the rewards that a return sums
 
@@ -76,12 +75,26 @@ class Trace:
             step, team = np.unravel_index(wrong.argmax(), wrong.shape)
             bounded = ("at least ", least) if above[step, team] else ("at most ", most)
             whose = f" of team {names[team]!r}" * (len(names) > 1)
-            raise InputError(
+            raise OutOfRange(
                 f"From {self.place(self._taken + int(step))} onward the return{whose} is "
                 f"{bounded[0] * bool(tail[step])}{bounded[1][step, team]:.7g}, outside "
                 f"return_range, {task.returns.in_words(names)}. It must hold from every step to "
                 "the episode's end."
             )
+
+
+def require_rewards_within(experience: Experience, task: Task, source: object) -> None:
+    """Of steps whose order is not known, so that only each reward can be held to the range."""
+    tally = experience.tally()
+    ends = task.returns.of(tally.team_names).of_rewards(task.criterion.discount)
+    low, high = (tally.weights_of(side, tally.pair) for side in (ends.low, ends.high))
+    if (wrong := (tally.reward < low) | (tally.reward > high)).any():
+        state, action = divmod(int(tally.pair[wrong.any(1).argmax()]), len(experience.actions))
+        raise OutOfRange(
+            f"{source}: the reward {tally.reward[wrong][0]:g} of state "
+            f"{experience.states[state].key!r}, action {experience.actions[action]!r} cannot be "
+            "part of a return within return_range."
+        )
 
 
 def owed(tail: np.ndarray, rest: np.ndarray) -> np.ndarray:

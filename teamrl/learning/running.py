@@ -49,13 +49,13 @@ class Run:
         if is_log(env):
             if resume is not False:
                 raise InputError("A log is read whole, so there is nothing to resume.")
-            experience, assumed = logs.read(_log(env), self.task, options)
+            experience, self.task, assumed = logs.read(_log(env), self.task, options)
             learner = self._learner(Stored(experience, [], ""))
             return self._concluded(
                 verdict(learner, learner.fitter.final(), None, FINISHED, assumed)
             )
         with _opened(env, options) as simulator, free_cores(transitions=0):
-            learner = self._learner(self._earlier(spaces.actions_of(simulator), resume))
+            learner = self._learner(self._earlier(simulator, resume))
             try:
                 learnt = self._learnt(learner, simulator)
             except BaseException as error:
@@ -78,15 +78,33 @@ class Run:
         learner = Learner(self.task, stored.experience, history, self.seed, on_steps, on_round)
         return learner
 
-    def _earlier(self, actions: list[Any], resume: Learnt | bool) -> Stored:
+    def _earlier(self, env: Any, resume: Learnt | bool) -> Stored:
+        actions, marks = spaces.actions_of(env), spaces.marks_of(env)
         stored = stored_of(resume) if isinstance(resume, Learnt) else None
         if resume is True and self.folder is not None:
             stored = self.folder.resumed()
         if stored is None:
-            return Stored(Experience(actions), [], "")
+            return Stored(Experience(actions, simulator=marks), [], "")
         if stored.experience.exact_start or stored.experience.actions != actions:
             raise InputError("Cannot resume: that run was of a log, or had other actions.")
-        return stored._replace(experience=stored.experience.copied())
+        experience, task = stored.experience, self.task
+        for mark in marks.keys() & experience.simulator.keys():
+            if marks[mark] != (earlier := experience.simulator[mark]):
+                raise InputError(
+                    f"Cannot resume: that run's {mark} was {earlier:.80}, and this one's is "
+                    f"{marks[mark]:.80}."
+                )
+        for assumption in set(task.assumptions.values()) & experience.refuted.keys():
+            raise InputError(
+                f"Cannot resume with {assumption}, which that run refuted. "
+                + experience.refuted[assumption]
+            )
+        if stored.problem != repr(task):
+            warn(
+                "The settings are this call's, not the resumed run's, which were: "
+                f"{stored.problem}."
+            )
+        return stored._replace(experience=experience.copied())
 
     def _learnt(self, learner: Learner, env: Any) -> Learnt:
         done, options = learner.experience.steps, {"leave": False, "disable": not self.progress}
@@ -107,12 +125,14 @@ class Run:
         """The run so far after Ctrl-C. Any other error is raised again, and carries that."""
         if not learner.experience.steps:
             raise error
+        if assumption := self.task.assumptions.get(type(error)):
+            learner.experience.refuted[assumption] = str(error)
         self._checkpoint(learner, now=True)
         if isinstance(error, KeyboardInterrupt):
             return verdict(learner, self._any_fit(learner), None, INTERRUPTED, [])
         with suppress(Exception):  # the first error is the one to tell
-            # What failed may well be an assumption, so nothing is claimed.
-            learner.task = learner.task.without_assumptions()
+            if isinstance(error, InputError):  # what failed may well be an assumption
+                learner.task = learner.task.voided("the run ended in an error.")
             vars(error)["learnt"] = verdict(learner, self._any_fit(learner), None, INTERRUPTED, [])
         kept = f"saved in {self.folder.path}" if self.folder else "in this error's attribute learnt"
         error.add_note(f"The {learner.experience.steps:,} steps so far are {kept}, to resume from.")
@@ -122,7 +142,7 @@ class Run:
     def _any_fit(learner: Learner) -> Fit:
         try:
             return learner.fitter.final()
-        except InputError:
+        except (InputError, KeyboardInterrupt):  # a second Ctrl-C asks for the quick one
             return learner.fitter.rough()
 
     def _checkpoint(self, learner: Learner, now: bool = False) -> None:

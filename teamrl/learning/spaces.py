@@ -11,7 +11,11 @@ from gymnasium import spaces
 from teamrl.core.errors import InputError
 
 MOST_ACTIONS = 4096  # each is tried in every state
-DISCRETISE = "Discretise them first, as with gymnasium.wrappers.Discretize{}(env, bins=10)."
+DISCRETISE = (
+    "Discretise them first, as with gymnasium.wrappers.Discretize{}(env, bins=10), which needs a "
+    "space with finite limits."
+)
+_MARKS = (str, spaces.Discrete, spaces.Box, spaces.MultiDiscrete, spaces.Tuple, spaces.Dict)
 
 
 def key_of(observation: Any) -> Hashable:
@@ -74,9 +78,9 @@ def actions_of(env: Any) -> list[Any]:
         )
     if hasattr(env, "num_envs"):
         raise InputError("This is a vector of environments. Give a single one.")
-    if _is_continuous(seen := getattr(env, "observation_space", None)):
+    if _is_continuous(getattr(env, "observation_space", None)):
         raise InputError(
-            f"The observations are continuous, {seen!s:.80}, and learning needs ones that repeat. "
+            "The observations are continuous, and learning needs ones that repeat. "
             + DISCRETISE.format("Observation")
         )
     space = env.action_space
@@ -98,6 +102,13 @@ def actions_of(env: Any) -> list[Any]:
             f"There are {count:,} actions, and learning takes {MOST_ACTIONS:,} at most."
         )
     return list(ranges[0]) if isinstance(space, spaces.Discrete) else list(product(*ranges))
+
+
+def marks_of(env: Any) -> dict[str, str]:
+    """What tells a simulator from another, as far as it says."""
+    space, spec = getattr(env, "observation_space", None), getattr(env, "spec", None)
+    marks = {"game": getattr(spec, "id", None), "observation space": space}
+    return {mark: str(value) for mark, value in marks.items() if isinstance(value, _MARKS)}
 
 
 def playable(action: Any) -> Any:

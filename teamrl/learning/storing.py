@@ -43,6 +43,9 @@ def write(path: Path, stored: Stored) -> None:
         "teams": archive.encode([seen.team for seen in states]),
         "vector_names": None if vector is None else archive.encode(vector),
         "exact_start": experience.exact_start,
+        "outlasted": experience.outlasted,
+        "simulator": experience.simulator,
+        "refuted": experience.refuted,
         "history": [astuple(row) for row in stored.history],
         "problem": stored.problem,
     }
@@ -106,4 +109,7 @@ def _experience(header: dict[str, Any], *parts: np.ndarray) -> Experience:
         {state: float(starts[state]) for state in np.flatnonzero(starts).tolist()},
         bool(header["exact_start"]),
         None if vector is None else list(archive.decode(vector)),
+        bool(header["outlasted"]),
+        dict(header["simulator"]),
+        dict(header["refuted"]),
     )

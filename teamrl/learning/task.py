@@ -18,9 +18,17 @@ DISCOUNT = 0.99
 LONGEST_EPISODE = 10_000  # steps, at discount 1 with no horizon
 
 
+class Contradiction(InputError):
+    """The simulator is not deterministic."""
+
+
+class OutOfRange(InputError):
+    """A return is outside `return_range`."""
+
+
 @dataclass(frozen=True, repr=False)
 class Task:
-    """The arguments of `learn` with these names, checked."""
+    """The arguments of `learn` with these names, checked. `void` is a reason to claim no bound."""
 
     utility: Any
     welfare: Welfare
@@ -30,6 +38,7 @@ class Task:
     returns: ReturnRange
     confidence: float
     deterministic: bool
+    void: str = ""
 
     @classmethod
     def checked(
@@ -65,11 +74,23 @@ class Task:
     def __repr__(self) -> str:
         """It tells whether an earlier run's history was of the same task, and has no addresses."""
         utility = getattr(self.utility, "__name__", self.utility)
-        parts = (utility, self.welfare, self.constraints, self.criterion, self.returns)
-        return re.sub(" at 0x[0-9a-f]+", "", repr((*parts, self.confidence, self.deterministic)))
+        text = (
+            f"utility {utility or 'linear'}, welfare {self.welfare!r}, constraints "
+            f"{self.constraints}, {self.criterion}, {self.returns!r}, confidence "
+            f"{self.confidence}, deterministic {self.deterministic}"
+        )
+        return re.sub(" at 0x[0-9a-f]+", "", text)
 
-    def without_assumptions(self) -> "Task":
-        return replace(self, returns=ReturnRange(None), deterministic=False)
+    def voided(self, reason: str) -> "Task":
+        return replace(self, returns=ReturnRange(None), deterministic=False, void=reason)
+
+    @property
+    def assumptions(self) -> dict[type, str]:
+        """The user's, each under the error that would refute it."""
+        made: dict[type, str] = {Contradiction: "deterministic"} if self.deterministic else {}
+        if self.returns.given:
+            made[OutOfRange] = f"{self.returns!r} at {self.criterion}"
+        return made
 
     @property
     def linear(self) -> bool:

@@ -37,6 +37,7 @@ def verdict(
     task, tally = learner.task, fit.tally
     confidence = Confidence(tally, task)
     exact = task.deterministic and confidence.start_is_known and fit.as_asked
+    exact = exact and fit.result.status != Status.INFEASIBLE
     exact = exact and tally.steps_to_untried() >= (task.criterion.horizon or math.inf)
     if exact and check is not None:
         exact = check.experience.starts.keys() == learner.experience.starts.keys()
@@ -59,7 +60,7 @@ def verdict(
         lower_bound=claims.lower,
         upper_bound=claims.upper,
         confidence=task.confidence,
-        assumptions=source + claims.assumptions + _of_the_model(fit, task),
+        assumptions=source + claims.assumptions + _of_the_model(fit, learner),
         notices=_notices(learner, fit, None if exact else check),
         check_episodes=0 if check is None else len(check.tail),
         exact=bool(exact),
@@ -102,8 +103,8 @@ def _claims(fit: Fit, check: Check | None, task: Task, confidence: Confidence) -
     if check is not None:
         said.append("The lower bound needs only that episodes are independent and alike.")
         if check.experience.teams()[1] != names:
-            lower = -math.inf
-            said.append("No lower bound can be claimed: the check met a new team. Take more steps.")
+            reason = "the check met a new team, which the estimates leave out. Take more steps."
+            return Claims(-math.inf, math.inf, [f"Neither bound can be claimed: {reason}"])
         if task.deterministic and confidence.start_is_known and len(check.experience.starts) > 1:
             upper = math.inf
             said.append(
@@ -134,14 +135,30 @@ def _claims(fit: Fit, check: Check | None, task: Task, confidence: Confidence) -
 
 
 def _no_claim(fit: Fit, task: Task) -> str:
+    tally = fit.tally
+    if task.void:
+        return task.void
     if not task.linear:
         return "they are known for linear utilities only. Use one, with a floor or a budget."
+    more = ", or take more steps." if tally.untried.any() or not task.deterministic else "."
     if not fit.as_asked:
-        return "the fitted model does not yet suit the objective. Take more steps."
-    if not task.returns.given:
-        untried = "some actions are still untried, and " * task.deterministic
-        return f"{untried}an outcome that was never seen may be worth any amount. {_GIVE_RANGE}"
-    return ""
+        return f"the fitted model does not suit the objective. Choose another welfare{more}"
+    if fit.result.status == Status.INFEASIBLE:
+        return f"no policy meets the constraints on the fitted model. Loosen them{more}"
+    if task.returns.given:
+        return ""
+    if task.deterministic and (starts := np.count_nonzero(tally.starts)) > 1:
+        return (
+            f"episodes start at random, in {starts:,} observations so far, and another start may "
+            f"be worth any amount. {_GIVE_RANGE}"
+        )
+    untried = "some actions are still untried, and " * task.deterministic
+    alike = not task.deterministic and len(tally.pair) == int(np.count_nonzero(tally.visits))
+    return (
+        f"{untried}an outcome that was never seen may be worth any amount. {_GIVE_RANGE}"
+        + " Or, if an action always has the same outcome, as it has had so far, say "
+        "deterministic=True (--deterministic)." * alike
+    )
 
 
 def _deterministic(confidence: Confidence) -> str:
@@ -149,8 +166,14 @@ def _deterministic(confidence: Confidence) -> str:
     return f"As deterministic=True says, an action always has the outcome that it had once{start}."
 
 
-def _of_the_model(fit: Fit, task: Task) -> list[str]:
-    tally, said = fit.tally, []
+def _of_the_model(fit: Fit, learner: Learner) -> list[str]:
+    task, tally, said = learner.task, fit.tally, []
+    limit = learner.time_limit
+    if limit and limit != task.criterion.horizon and task.criterion.discount**limit > MATTERS:
+        said.append(
+            f"Play goes on past step {limit:,}, where the simulator truncates it. To count only "
+            f"those steps, give horizon={limit}."
+        )
     if tally.teams is not None and task.teams is not None:
         said.append(f"There are no teams but the {len(tally.team_names)} that were met.")
     if not tally.allowed.all():
@@ -164,8 +187,8 @@ def _notices(learner: Learner, fit: Fit, check: Check | None) -> list[str]:
     task, result, notices = learner.task, fit.result, []
     if not fit.as_asked:
         notices.append(
-            f"On the fitted model, {task.welfare!r} could not be had for every team, as where it "
-            "needs positive utilities. This is the max-min policy in its place."
+            f"This is the max-min policy, since {task.welfare!r} could not be solved on the fitted "
+            "model." + " It needs a positive utility for every team." * task.welfare.positive
         )
     if result.status != Status.OPTIMAL:
         notices.append(f"On the fitted model alone: {result.message}")

@@ -117,7 +117,8 @@ def _convergence(figure: Figure, comparison: "Comparison") -> None:
         steps.plot(points[:, 0], points[:, 2], label=text, **style)
         seconds.plot(points[:, 1], points[:, 2], **style)
     if len(found := np.concatenate(every)):
-        ends, top = np.array([found[:, 0].min(), found[:, 0].max()]), found[:, 2].max()
+        longest = max(every, key=len)  # the rates are those of the paper's methods, not of pmm
+        ends, top = longest[[0, -1], 0], found[:, 2].max()
         for power, dash, text in ((0.5, "-.", "1/√T"), (1, ":", "1/T")):
             steps.plot(ends, top * (ends[0] / ends) ** power, dash, c="0.4", lw=1, label=text)
         for axes in (steps, seconds):

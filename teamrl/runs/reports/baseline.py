@@ -29,6 +29,8 @@ class PriceOfFairness:
         team_utilities: what the teams would get at that most; None if the total has no limit.
         certified: whether `total` is proven to be the most.
         budgeted: whether there are budgets.
+        team_rewards: the policy's and that one's, if a penalty makes one of `team_utilities`
+            negative where no reward is. The rewards are then the telling comparison.
     """
 
     team_utilities: np.ndarray | None
@@ -36,6 +38,7 @@ class PriceOfFairness:
     trained_total: float
     certified: bool
     budgeted: bool = False
+    team_rewards: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def share(self) -> float:
@@ -115,7 +118,10 @@ def plain_optimum(
     # Where fairness is free, another policy with the same total would only suggest a conflict.
     free = trained >= plain.value - 1e-6 * abs(plain.value)
     utilities = (result if free else evaluate(mdp, plain.policy, utility)).team_utilities
-    certified = plain.status == Status.OPTIMAL
+    certified, total, rewards = plain.status == Status.OPTIMAL, max(plain.value, trained), None
+    if utilities.min() < 0 < result.team_utilities.min():
+        fair, most = (evaluate(mdp, p.policy).team_utilities.cpu().numpy() for p in (result, plain))
+        rewards = (fair, most) if most.min() >= 0 else None
     return PriceOfFairness(
-        utilities.cpu().numpy(), max(plain.value, trained), trained, certified, bool(budgets)
+        utilities.cpu().numpy(), total, trained, certified, bool(budgets), rewards
     )

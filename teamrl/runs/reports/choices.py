@@ -41,7 +41,7 @@ def draw(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, states: np.ndarray) ->
         share = visits[state] / visits.sum()
         text = f"{share:.1%}" if share >= 1e-3 else f"{100 * share:.1g}%"
         axes.text(1.02, row, text, va="center", fontsize=8, color="0.35")
-    spare = max(4 - len(states), 0) / 2 + 0.6
+    spare = max(8 - len(states), 0) / 2 + 0.6
     axes.set_yticks(range(len(states)), [_state(mdp, s) for s in states.tolist()], fontsize=8)
     axes.set_xticks([0, 0.5, 1, 1.08], ["0", "50%", "100%", "\nvisits"])
     axes.tick_params(length=0)
@@ -52,7 +52,7 @@ def draw(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, states: np.ndarray) ->
     whole = len(states) < MOST_STATES
     axes.set_title(
         "The policy, in "
-        + ("the states it visits" if whole else f"its {len(states)} busiest states")
+        + ("the states where it has a choice" if whole else f"its {len(states)} busiest states")
     )
 
 

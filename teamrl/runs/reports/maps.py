@@ -11,7 +11,8 @@ from matplotlib.patheffects import withStroke
 from scipy.spatial import KDTree
 
 from teamrl.core.model import TeamMDP
-from teamrl.runs.reports.pictures import NAMED_NODES, moves_of, name_dots, short
+from teamrl.core.policy import moves_of
+from teamrl.runs.reports.pictures import NAMED_NODES, name_dots, short
 from teamrl.runs.reports.regions import OUTSIDE, Regions
 
 MAX_NODES, MAX_LINKS = 100_000, 1_000_000

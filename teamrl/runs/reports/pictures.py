@@ -10,13 +10,14 @@ from typing import Any
 import matplotlib
 import matplotlib.style
 import numpy as np
-import scipy.sparse as sp
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from teamrl.core.errors import unknown
 from teamrl.core.model import TeamMDP
+from teamrl.core.policy import moves_of
 from teamrl.core.terminal import printable
 from teamrl.runs import files
 from teamrl.runs.reports import fonts
@@ -108,7 +109,9 @@ def team_colours(count: int) -> np.ndarray:
     return matplotlib.colormaps["turbo"](0.05 + 0.9 * (np.arange(count) * 0.618034 % 1))
 
 
-def arrows(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, places: np.ndarray) -> bool:
+def arrows(
+    axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, places: np.ndarray, areas: np.ndarray
+) -> bool:
     """The policy's moves between the few live states at `places`. Says whether any are drawn."""
     live = np.flatnonzero(~mdp.terminal)
     if len(live) > NAMED_NODES or occupancy.shape != mdp.available.shape:
@@ -119,27 +122,21 @@ def arrows(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, places: np.ndarray) 
     if len(used) > _ARROWS_A_STATE * len(live):
         return False
     for tail, head in used:
-        width = 0.5 + 3 * (moves[tail, head] / moves.max()) ** 0.5
-        style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.15", "color": "0.25"}
-        size = {"lw": width, "mutation_scale": 7 + 2 * width, "shrinkA": 9, "shrinkB": 9}
+        width = 0.4 + 2.4 * (moves[tail, head] / moves.max()) ** 0.5
+        style = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.15", "color": "0.4"}
+        near, far = np.sqrt(areas[[tail, head]]) / 2 + 1
+        size = {"lw": width, "mutation_scale": 7 + 2 * width, "shrinkA": near, "shrinkB": far}
         axes.annotate("", places[head], places[tail], arrowprops=style | size, zorder=2.5)
     return bool(len(used))
 
 
-def moves_of(mdp: TeamMDP, occupancy: np.ndarray) -> sp.csr_array:
-    """(S, S): the expected moves from each state to each other."""
-    pairs = np.arange(occupancy.size)
-    taken = sp.csr_array((occupancy.ravel().clip(0), (pairs // mdp.n_actions, pairs)))
-    return taken @ mdp.transitions
-
-
 def name_dots(axes: Axes, names: list[object], places: np.ndarray, areas: np.ndarray) -> None:
     """Write each name under its dot."""
+    halo = [withStroke(linewidth=2.5, foreground="white")]
     for name, place, area in zip(names, places, areas, strict=True):
         below = (0, -np.sqrt(area) / 2 - 2)
-        axes.annotate(
-            short(name), place, below, textcoords="offset points", ha="center", va="top", fontsize=8
-        )
+        style: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": 8, "path_effects": halo}
+        axes.annotate(short(name), place, below, textcoords="offset points", **style)
 
 
 def short(name: object, most: int = 22) -> str:

@@ -32,8 +32,9 @@ from teamrl.solvers.result import Result
 
 MAX_NODES, MAX_LINKS = 2000, 60_000
 _NAMED_TEAMS, _LEGEND_TEAMS, _LABELLED_BARS = 50, 12, 8
-_BELOW, _ABOVE = 2, 3  # how far other bars may pass the fair ones, in lengths of the longest
+_BELOW, _ABOVE = 2, 12  # how far other bars may pass the fair ones, in lengths of the longest
 _CHART_INCHES = 4.4  # the width of the charts beside a map
+_LEAST_SHOWN = 0.02  # of the visits: states with less say nothing that the network does not
 _LEAST_POINTS = 3  # that make a curve
 _FAIR, _PLAIN = "This policy", "Most total reward"
 
@@ -55,6 +56,8 @@ def draw(
     own = result.occupancy.cpu().numpy()
     places, occupancy = _places(mdp, own)
     links, states = _links(places), choices.shown(mdp, own)
+    if links is not None and own[states].sum() < _LEAST_SHOWN * occupancy[~places.terminal].sum():
+        states = states[:0]
     heights = _chart_heights(mdp, result, len(states), links is not None)
     panels = [[chart, "network"] for chart in heights] or [["network"]]
     width, height = (14.0 if heights else 9.0), max(sum(heights.values()) + 1.6, 7)
@@ -68,6 +71,9 @@ def draw(
         ratios, dpi = [_CHART_INCHES, city.inches[0]], maps.DPI
         width = round((_CHART_INCHES + 1) * bool(heights) + 1 + city.inches[0])
         height = max(city.inches[1] + 2, height)
+    if links is not None and list(heights) == ["teams"] and height > 3 * heights["teams"]:
+        panels.append([".", "network"])  # so that one chart is not stretched along a whole city
+        heights["."] = heights["teams"]
     with picture(path, width, height, dpi) as figure:
         axes = figure.subplot_mosaic(
             panels,  # type: ignore[arg-type]
@@ -142,10 +148,12 @@ def _convergence(axes: Axes, result: Result, tol: float) -> None:
 def _teams(
     axes: Axes, mdp: TeamMDP, result: Result, baseline: PriceOfFairness | None, colours: np.ndarray
 ) -> None:
-    fair = result.team_utilities.cpu().numpy()
-    series = {_FAIR: fair}
-    if baseline and baseline.team_utilities is not None:
+    series, amount = {_FAIR: result.team_utilities.cpu().numpy()}, "utility"
+    if baseline and baseline.team_rewards is not None:
+        series, amount = dict(zip((_FAIR, _PLAIN), baseline.team_rewards, strict=True)), "reward"
+    elif baseline and baseline.team_utilities is not None:
         series[_PLAIN] = baseline.team_utilities
+    fair = series[_FAIR]
     # The plain optimum can sink or raise one team so far that no other bar would be seen.
     reach = np.abs(fair).max() or np.inf
     span = (min(fair.min(), 0) - _BELOW * reach, max(fair.max(), 0) + _ABOVE * reach)
@@ -156,13 +164,14 @@ def _teams(
             axes.plot(places, shown, color=colour, label=label, zorder=2 + (label == _FAIR))
         # From zero, as the bars are, or equal teams would show their rounding errors as a curve.
         axes.update_datalim([(1, 0)])
-        axes.set(xlabel="teams, from the worst-off under each policy", ylabel="utility")
+        axes.set(xlabel="teams, from the worst-off under each policy", ylabel=amount)
     else:
         _bars(axes, mdp, series, span, colours)
+        axes.set_xlabel(amount)
     every = np.concatenate(list(series.values()))
     beyond = (every.min() < span[0], every.max() > span[1])
     cuts = " and ".join(f"{end:.3g}" for end, passed in zip(span, beyond, strict=True) if passed)
-    axes.set_title("Each team's utility" + f" (cut off at {cuts})" * bool(cuts), pad=22)
+    axes.set_title(f"Each team's {amount}" + f" (cut off at {cuts})" * bool(cuts), pad=22)
     axes.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.99))
 
 
@@ -184,7 +193,7 @@ def _bars(
     names = [short(name) for name in mdp.team_names]
     axes.set_yticks(range(count), names, fontsize=9 if count <= 25 else 7.5)
     spare = max(3 - count, 0) / 2 + 0.6
-    axes.set(xlabel="utility", ylabel="team", ylim=(count - 1 + spare, -spare))
+    axes.set(ylabel="team", ylim=(count - 1 + spare, -spare))
     axes.margins(x=0.15)
 
 
@@ -219,7 +228,9 @@ def _network(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, links: sp.csr_arra
         names = [short(name) for name in mdp.team_names]
         axes.legend(dots, names, ncols=6, loc="upper center", bbox_to_anchor=(0.5, 0))
     title = "States, " + "coloured by team and " * (mdp.n_teams > 1) + "sized by visits"
-    axes.set_title(title + "; arrows are the policy's moves" * arrows(axes, mdp, occupancy, places))
+    axes.set_title(
+        title + "; arrows are the policy's moves" * arrows(axes, mdp, occupancy, places, areas)
+    )
     axes.set_aspect("equal", adjustable="datalim")
     axes.margins(0.06)
     axes.set_axis_off()

@@ -65,6 +65,7 @@ def joined(table: Table, rows: Columns) -> Columns:
     values["ended"][:-1] |= goes_on & ~acts[1:] & values["ended"][1:]
     lost = acts & (values["next_state"] == BLANK) & ~values["ended"]
     if lost.any():
+        values["censored"] = lost
         earning = int(np.nan_to_num(rows.wide("reward")[lost]).any(1).sum())
         table.file.notice(
             f"{lost.sum():,} row(s) like this are left out, since no next row shows where they "

@@ -26,6 +26,7 @@ class Steps(NamedTuple):
     rewards: np.ndarray
     counts: np.ndarray
     teams: Sequence[Any] | None
+    censored: bool  # whether steps were left out because no row shows where they led
 
 
 def build(
@@ -51,7 +52,9 @@ def build(
         _check_totals(file, rows, pairs, totals)
     reward[chance == 0] = 0
     if is_log and kept is not None:
-        kept.append(Steps(pairs, ends, reward.copy(), chance.copy(), teams))
+        kept.append(
+            Steps(pairs, ends, reward.copy(), chance.copy(), teams, "censored" in rows.values)
+        )
     durations = None
     if "duration" in rows.values:
         durations = _durations(file, rows, pairs, chance * (reward > -np.inf).all(1), shape)

@@ -1,0 +1,140 @@
+"""Ways in which sound bounds could be fed the wrong data."""
+
+import math
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.spaces import Discrete
+
+import teamrl
+from teamrl import InputError, Notice, learn
+from teamrl.constraints import Floor
+from teamrl.learning.fitting import Fitter
+
+pytestmark = pytest.mark.filterwarnings("ignore:The settings are this call's")
+
+
+class Game(gymnasium.Env):
+    """`move` gives the next observation, the reward and whether it ends."""
+
+    observation_space, action_space = Discrete(9), Discrete(2)
+
+    def __init__(self, move, start=lambda rng: 0):
+        self.move, self.start = move, start
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.start(self.np_random)
+        return self.state, {}
+
+    def step(self, action):
+        self.state, reward, ended = self.move(self.state, action, self.np_random)
+        return self.state, reward, ended, False, {}
+
+
+def cash_in(state, action, rng):
+    return 0, float(action), bool(action)
+
+
+def bounds(learnt):
+    return learnt.lower_bound, learnt.upper_bound
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_real_ending_on_the_last_step_is_no_clock(seed):
+    options = {"deterministic": True, "seed": seed, "check_episodes": 10}
+    learnt = learn(Game(cash_in), horizon=2, **options)
+    assert bounds(learnt) == pytest.approx((1, 1))
+    short = learn(Game(cash_in), horizon=1, **options)
+    assert bounds(learn(Game(cash_in), resume=short, **options)) == pytest.approx((1, 1))
+
+
+def test_a_log_that_keeps_last_rows_only_if_they_end_gives_no_bound(tmp_path):
+    rows = [f"{k},A,go,1,0\n{k},A,go,{k % 2},{1 - k % 2}" for k in range(50)]
+    (log := tmp_path / "log.csv").write_text(
+        "episode,state,action,reward,terminated\n" + "\n".join(rows)
+    )
+    with pytest.warns(Notice, match="left out"):
+        learnt = learn(log, discount=0.5, return_range=(0, 2), options={"initial": "A"})
+    assert bounds(learnt) == (-math.inf, math.inf)
+    assert "next_state" in " ".join(learnt.assumptions)
+    with pytest.raises(InputError, match="no option of a log"):
+        learn(log, options={"horizon": 3})
+
+
+def jackpot(state, action, rng):
+    return 0, 1000.0 * (rng.random() < 0.01), True
+
+
+def test_earlier_experience_is_held_to_the_range():
+    earlier = learn(Game(jackpot), steps=2000, check_episodes=0)
+    with pytest.raises(InputError, match="reward 1000"):
+        learn(Game(jackpot), steps=2000, check_episodes=0, return_range=(0, 1), resume=earlier)
+
+
+@pytest.mark.parametrize("assumption", [{"deterministic": True}, {"return_range": (0, 1)}])
+def test_what_the_check_refuted_stays_refuted(assumption, tmp_path):
+    with pytest.raises(InputError, match="check episodes"):
+        learn(Game(jackpot), steps=2, out=tmp_path, **assumption)
+    with pytest.raises(InputError, match="refuted"):
+        learn(Game(jackpot), steps=2, out=tmp_path, resume=True, check_episodes=0, **assumption)
+    assert learn(Game(jackpot), steps=5, out=tmp_path, resume=True, check_episodes=0).steps == 5
+
+
+def test_a_resumed_run_takes_the_new_teams_and_says_what_changed():
+    game = Game(lambda state, action, rng: (action, 1.0 + state, False))
+    options = {"deterministic": True, "check_episodes": 0}
+    earlier = learn(game, welfare="nash", **options)
+    with pytest.warns(Notice, match="Nash"):
+        resumed = learn(game, teams="AB".__getitem__, resume=earlier, **options)
+    assert resumed.team_names == ["A", "B"]
+    assert resumed.value == pytest.approx(200 / 3)
+    assert earlier.experience.teams()[1] == [0]
+
+
+def test_another_game_is_not_resumed():
+    earlier = learn("gym:FrozenLake-v1", steps=50, check_episodes=0)
+    with pytest.raises(InputError, match="Cannot resume"):
+        learn("gym:CliffWalking-v1", steps=100, resume=earlier)
+
+
+def test_a_team_that_only_the_check_meets_voids_both_bounds():
+    game = Game(lambda s, a, rng: (0, 1.0, True), lambda rng: int(rng.random() < 0.01))
+    learnt = learn(game, steps=4, teams="AB".__getitem__, return_range=(0, 1))
+    assert learnt.team_names == ["A"]
+    assert bounds(learnt) == (-math.inf, math.inf)
+
+
+def test_a_time_limit_is_among_the_assumptions():
+    game = gymnasium.wrappers.TimeLimit(Game(lambda s, a, rng: ((s + 1) % 5, 1.0 * a, False)), 5)
+    assert "horizon=5" in str(learn(game, deterministic=True, check_episodes=0))
+
+
+@pytest.mark.parametrize(
+    ("start", "more", "reason"),
+    [
+        (lambda rng: int(rng.integers(2)), {}, "start at random"),
+        (lambda rng: 0, {"constraints": [Floor(0, 2)]}, "no policy meets the constraints"),
+    ],
+)
+def test_the_reason_for_no_bound_is_the_true_one(start, more, reason):
+    assert reason in str(learn(Game(cash_in, start), deterministic=True, **more))
+
+
+def test_a_second_ctrl_c_loses_nothing(monkeypatch):
+    def interrupted(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Fitter, "final", interrupted)
+    assert learn(Game(cash_in), steps=50).steps == 50
+
+
+def test_states_that_the_fit_never_reaches_get_a_sensible_action():
+    # Action 0 leads to state 1, which the best policy avoids. There only action 1 earns.
+    def move(state, action, rng):
+        return (0, 1.0 * action, True) if state else (1, 5.0 * action, bool(action))
+
+    learnt = learn(Game(move), deterministic=True, check_episodes=0)
+    assert np.array([learnt.probabilities(s) for s in (0, 1)]).tolist() == [[0, 1], [0, 1]]
+    assert teamrl.evaluate(learnt.model, learnt).team_utilities.tolist() == pytest.approx([5])
