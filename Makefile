@@ -6,14 +6,14 @@ LOWEST := .venv-lowest
 # The folders that are quick.
 TESTS ?= tests/config tests/core tests/envs tests/utilities tests/releases tests/cli tests/test_*.py
 
-.PHONY: train test test-lowest lint
+.PHONY: train docs test test-lowest lint
 
 # Flags go in ARGS: make train ARGS="--env karate --welfare leximin"
 train: .venv/installed
 	$(BIN)/teamrl train $(ARGS)
 
 # One thread a worker: outside a solve, nothing keeps the workers' threads off each other's cores.
-test: lint
+test: lint docs
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 $(ARGS)
 
 # The lowest versions that setup.cfg declares. PINS replaces some: PINS="torch==2.13.0"
@@ -22,6 +22,10 @@ test-lowest:
 	$(LOWEST)/bin/python scripts/lowest.py $(PINS) > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/pins.txt -e '.[dev]'
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest $(TESTS) $(ARGS)
+
+# The manual as a site. Open site/index.html.
+docs: .venv/installed-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -21,6 +21,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     Args:
         argv: the arguments after `teamrl`; by default the process's own.
 
+    Returns:
+        0 for optimal, 2 for bad input, 3 short of optimal, and 130 if interrupted.
+
     Example:
         >>> main(["train", "--env", "karate", "--out", "club"])  # doctest: +SKIP
         0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from teamrl import constraints, envs, utilities, welfare
-from teamrl.config import action_tables, code, schema
+from teamrl.config import action_tables, code, criteria, layers, schema
 from teamrl.config.schema import Config
 from teamrl.config.words import numeric
 from teamrl.core import copies, names
@@ -35,6 +35,13 @@ def model(env: schema.Env) -> TeamMDP:
         raise InputError(f"{env.name} is a simulator with no table. Use teamrl learn.")
     name, options = source(env)
     return envs.make(name, **options)
+
+
+def model_in(path: Path, options: dict[str, Any]) -> TeamMDP:
+    """Of an environment file or a config, under `options` as under flags."""
+    name, own = source(layers.load(path).env)
+    given = {key: value for key, value in options.items() if value is not None}
+    return envs.make(name, **criteria.over(own, given))
 
 
 def model_to_solve(config: Config) -> TeamMDP:

@@ -39,6 +39,9 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
     Args:
         source, options: as for `envs.make`.
 
+    Returns:
+        This rank's `Shard`, or in one process the whole model.
+
     Raises:
         InputError: as `envs.make` does, or if there are more ranks than teams. Several ranks
             refuse any criterion but a discount below 1, and teams that share the states or are
@@ -92,6 +95,9 @@ def split(mdp: TeamMDP) -> TeamMDP:
 
     Args:
         mdp: the same model on every rank.
+
+    Returns:
+        This rank's `Shard`, or in one process the whole model.
 
     Raises:
         InputError: if the ranks' models differ, there are more ranks than teams, or the criterion

@@ -42,6 +42,9 @@ def make(source: str | os.PathLike[str], /, **options: Any) -> TeamMDP:
         options: the keyword arguments of that source's function. Text is read as the number or
             switch that a parameter takes. None means the default, but a game is given it as it is.
 
+    Returns:
+        The model, a `TeamMDP`.
+
     Raises:
         InputError: for an unknown name or option, with the nearest that is known.
 
@@ -86,7 +89,7 @@ def load(
     sheet: str | None = None,
     **options: Any,
 ) -> TeamMDP:
-    """The model in a file: a transition table, a log, a network or a saved model.
+    """The model in a file: a transition table, a log, a network, a saved model, or YAML.
 
     The content decides the format; docs/files.md describes each. A saved model keeps its criterion
     unless a discount, a horizon or the average is given. The options about dynamics are for
@@ -103,6 +106,9 @@ def load(
         sheet: the title of a workbook's sheet.
         **options
 
+    Returns:
+        The model, a `TeamMDP`.
+
     Raises:
         InputError: naming the file and the line at fault, or an option that does not apply.
 
@@ -112,6 +118,11 @@ def load(
         TeamMDP(3 states, 2 actions, 3 teams, 8 transitions, discount 0.9)
     """
     reading = {"rewards": rewards, "encoding": encoding, "format": format, "columns": columns}
+    if str(path).lower().endswith((".yaml", ".yml")) and format is None:
+        from teamrl.config.build import model_in  # a layer above, as pyproject.toml allows here
+
+        given = {"dynamics": dynamics, "directed": directed or None, "sheet": sheet}
+        return model_in(Path(path).expanduser(), reading | given | options)
     return load_keeping(
         path, None, dynamics=dynamics, directed=directed, sheet=sheet, **reading, **options
     )

@@ -95,6 +95,7 @@ class ProxADMM:
 
     @property
     def name(self) -> str:
+        """As the command line spells it."""
         return self.family + ("-l" if self.linearised else "")
 
     @property
@@ -106,6 +107,7 @@ class ProxADMM:
     def init(
         self, problem: Problem, start: Tensor | None = None, distances: Tensor | None = None
     ) -> State:
+        """The state at `start`. `distances` guesses how far each entry has to move."""
         if problem.y.rows:
             raise InputError(f'{self.name} cannot have a constraint on y. Use "egmm".')
         if problem.y.size and type(self) is ProxADMM:
@@ -121,6 +123,7 @@ class ProxADMM:
         return state
 
     def step(self, problem: Problem, state: State) -> None:
+        """Take one iteration, in `state`."""
         before = state.point
         self.iterate(problem, state)
         adapts = self.proximal is None or (self.y_proximal is None and problem.y.size > 0)
@@ -133,6 +136,7 @@ class ProxADMM:
                 setattr(state, name, _FADE * getattr(state, name))
 
     def iterate(self, problem: Problem, state: State) -> None:
+        """The paper's iteration, with no restart."""
         x, multiplier, y, _ = problem.split(state.point)
         x, multiplier = self.prox_admm(problem, self.settings(problem, state), x, multiplier, y)
         point = torch.cat([x, multiplier], -1)
@@ -167,6 +171,7 @@ class ProxADMM:
         return minimise(problem.y, y, -gradient, metric, self.tolerance) if problem.y.size else y
 
     def settings(self, problem: Problem, state: State) -> StepSizes:
+        """γ, the H_i and G, as given or as chosen for this state."""
         if "settings" not in state.cache:
             state.cache["settings"] = self._choose(problem, state)
         return state.cache["settings"]

@@ -33,6 +33,12 @@ def minimisation(
         objective: a torch function of the list of blocks.
         cone, device: `x_cone` and `device` of `Problem`.
 
+    Returns:
+        The problem, for `saddle.solve`.
+
+    Raises:
+        InputError: if the parts do not fit each other.
+
     Example:
         >>> blocks = [saddle.Block(saddle.Box(0, 1), [[1, 1]])]
         >>> problem = saddle.minimisation(blocks, [1], lambda x: x[0].square().sum())
@@ -61,6 +67,12 @@ def group_game(
         minimisers, maximisers: the players of each group.
         device: as for `Problem`.
 
+    Returns:
+        The problem, for `saddle.solve`.
+
+    Raises:
+        InputError: if the parts do not fit each other.
+
     Example:
         >>> player = saddle.Block(saddle.Box(0, 1), [[1, 1]])
         >>> problem = saddle.group_game([player], [player], lambda x, y: x[0] @ y[0], a=[1], b=[1])
@@ -86,6 +98,12 @@ def stage_game(
     Args:
         stages: in order.
         device: as for `Problem`.
+
+    Returns:
+        The problem, for `saddle.solve`.
+
+    Raises:
+        InputError: if the parts do not fit each other.
 
     Example:
         >>> player = saddle.Block(saddle.Box(0, 1), [[1, 1]])
@@ -122,6 +140,12 @@ def team_rl(
         flow_blocks: the A_i, as `TeamMDP.flow_blocks` gives them.
         discount: the one in those, which bounds the occupancy.
         device: as for `Problem`.
+
+    Returns:
+        The problem, for `saddle.solve`.
+
+    Raises:
+        InputError: if the parts do not fit each other.
 
     Example:
         >>> mdp = envs.karate()

@@ -78,6 +78,7 @@ class EGMM:
     def init(
         self, problem: Problem, start: Tensor | None = None, distances: Tensor | None = None
     ) -> State:
+        """The state at `start`. `distances` guesses how far each entry has to move."""
         sigmas = self.sigma_x, self.sigma_lambda, self.sigma_y, self.sigma_mu
         pairs = zip(sigmas, problem.sizes, strict=True)
         given = [sigma if size else 1.0 for sigma, size in pairs]
@@ -100,6 +101,7 @@ class EGMM:
         return state
 
     def step(self, problem: Problem, state: State) -> None:
+        """Take one iteration, in `state`."""
         z = state.point
         field = problem.field(z)
         while True:

@@ -81,6 +81,7 @@ class Problem:
         )
 
     def split(self, z: Tensor) -> Point:
+        """A whole point as its parts: x, its multiplier, y, and y's multiplier."""
         return Point(*z.split_with_sizes(self.sizes, -1))
 
     def totals(self, entries: Tensor) -> Tensor:

@@ -47,6 +47,7 @@ class State:
 
     @classmethod
     def at(cls, problem: Problem, point: Tensor, scaled: bool) -> Self:
+        """The state before the first step from `point`."""
         scale = diagonal_scaling(problem) if scaled else torch.ones_like(problem.start)
         return cls(point, point, torch.zeros_like(point), scale, point.new_ones(4), scaled)
 
@@ -56,6 +57,7 @@ class State:
         return self.anchor + self.drift / self.mass if self.mass else self.point
 
     def advance(self, point: Tensor, averaged: Tensor, weight: float = 1.0) -> None:
+        """Record an iteration's new point, and what it adds to the average."""
         self.point = point
         self.drift = torch.add(self.drift, averaged - self.anchor, alpha=weight)
         self.mass += weight
@@ -74,6 +76,7 @@ class State:
 
     @classmethod
     def load(cls, saved: Mapping[str, Any]) -> Self:
+        """The inverse of `save`."""
         return cls(**saved)
 
 

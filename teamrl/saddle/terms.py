@@ -33,9 +33,11 @@ class Term:
         self._value, self._prox = value, prox
 
     def value(self, point: Tensor) -> Tensor:
+        """The term at a point."""
         return torch.as_tensor(self._value(point), dtype=point.dtype, device=point.device)
 
     def prox(self, point: Tensor, step: Tensor) -> Tensor:
+        """The w with the least value(w) + ‖w − point‖²/(2·step)."""
         step = step.expand_as(point)
         if point.ndim > 1:
             return torch.stack([self.prox(*row) for row in zip(point, step, strict=True)])

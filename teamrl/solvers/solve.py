@@ -62,13 +62,15 @@ def solve(
             "seg-admm-l", or such an object from `teamrl.saddle`.
         plain: run one of the paper's methods as it states it, with no restarts or scaling.
         tol: the relative gap at which the run is `optimal`, and the relative violation allowed.
-        max_iterations: for the whole run. By default the solver's own limit, for each stage.
+        max_iterations: for the whole run. By default the solver's own limit for each stage, which
+            for pmm is 1,000.
         time_limit: in seconds.
         warm_start: a `Result`, a loaded run or a policy to start from.
         device: any torch device with float64 and sparse CSR tensors.
         progress: whether to show a progress bar.
         callback: called with each new row of the history.
         checkpoints: an object with `load()`, `due()` and `save(arrays)`, to save and resume a run.
+            It must never load another problem's arrays, whose bound would be trusted.
 
     Returns:
         The best policy found, with its exact value and a bound. Only the status `optimal` is a

@@ -191,6 +191,9 @@ def from_graph(graph: nx.Graph, teams: Any = None, **options: Any) -> TeamMDP:
             holds pairs of node and value, as `graph.nodes(data=NAME)` does.
         **options
 
+    Returns:
+        The model, a `TeamMDP`.
+
     Raises:
         InputError: for a bad option, or a graph with no nodes.
 

@@ -179,6 +179,9 @@ def sbm(
         seed: of the links, the probabilities, the rewards and the start.
         **options
 
+    Returns:
+        The model, a `TeamMDP`.
+
     Raises:
         InputError: for options that exclude each other, or a model that would not fit in memory.
 

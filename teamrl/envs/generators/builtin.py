@@ -25,6 +25,12 @@ def figure1(*, teams: Any = None, **options: Any) -> TeamMDP:
     Args:
         **options
 
+    Returns:
+        The model, a `TeamMDP`.
+
+    Raises:
+        InputError: for a bad option.
+
     Example:
         >>> envs.figure1().n_states
         21
@@ -46,6 +52,12 @@ def karate(*, teams: Any = None, **options: Any) -> TeamMDP:
     Args:
         **options
 
+    Returns:
+        The model, a `TeamMDP`.
+
+    Raises:
+        InputError: for a bad option.
+
     Example:
         >>> envs.karate(dynamics="route").team_names
         ['Mr. Hi', 'Officer']
@@ -65,6 +77,9 @@ def grid(rows: int = 10, cols: int | None = None, **options: Any) -> TeamMDP:
     Args:
         rows, cols: its size. It is square if `cols` is left out.
         **options
+
+    Returns:
+        The model, a `TeamMDP`.
 
     Raises:
         InputError: for a bad option, or a grid that would not fit in memory.

@@ -17,6 +17,9 @@ def aec_env(mdp: TeamMDP, *, max_steps: int | None = None, render_mode: str | No
             average. A horizon always truncates it.
         render_mode: None or "rgb_array".
 
+    Returns:
+        A PettingZoo `AECEnv`.
+
     Raises:
         ImportError: if PettingZoo is not installed.
         InputError: if the teams share the states.

@@ -38,6 +38,9 @@ def from_gymnasium(env: Any, teams: Any = None, **options: Any) -> TeamMDP:
         env: its `unwrapped.P[s][a]` lists (probability, next state, reward, terminated).
         **options
 
+    Returns:
+        The model, a `TeamMDP`.
+
     Raises:
         InputError: if the game has no such table, or the table is not all of the game.
 
