@@ -23,7 +23,7 @@ test-lowest:
 	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/pins.txt -e '.[dev]'
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest $(TESTS) $(ARGS)
 
-# The manual as a site. Open site/index.html.
+# The manual as a site. To read and search it: python3 -m http.server -d site
 docs: .venv/installed-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 

@@ -1,7 +1,7 @@
 site_name: teamrl
 site_description: Certified fair policies for teams that share a Markov decision process
 strict: true
-# So that the pages, and their search, work from a folder with no server.
+# So that the pages open from a folder. Their search needs a server.
 use_directory_urls: false
 validation:
   omitted_files: warn
@@ -26,10 +26,11 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [scripts/site_hooks.py:Docstrings]
             force_inspection: true # names load on first use, and the loaders' options are added to them
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!^(count|index|get|items|keys|values|add_note|with_traceback)$"]
             inherited_members: true
             members_order: source
             separate_signature: true

@@ -111,7 +111,8 @@ def takes(kind: type[Options]) -> Callable[[Source], Source]:
         if doc := inspect.getdoc(source):  # `python -OO` has none
             described = [base.__doc__ or "" for base in reversed(kind.__mro__[:-1])]
             lines = "\n".join(map(inspect.cleandoc, described)).replace("\n", "\n    ")
-            checked.__doc__ = doc.replace("**options", lines)
+            # On both, since the manual's reference reads the one that is wrapped.
+            checked.__doc__ = source.__doc__ = doc.replace("**options", lines)
         return cast(Source, checked)
 
     return spell_out

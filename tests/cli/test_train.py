@@ -23,6 +23,7 @@ def test_the_default_run():
     assert outcome.status == 0
     (run,) = Path("results/runs").iterdir()
     saved = {"result.json", "policy.csv", "config.yaml", "history.csv", "report.png"}
+    saved.add("visits.csv")
     assert set(os.listdir(run)) == saved
     record = json.loads((run / "result.json").read_text())
     assert (record["status"], record["solver"], record["ranks"]) == ("optimal", "pmm", 1)

@@ -82,7 +82,7 @@ def test_set_reaches_into_lists_and_leaves_aliases_alone():
         ("tol: 0", "greater than 0"),
         ("tol: nan", "finite"),
         ("discount: 0,9", "decimal point"),
-        ("max_iterations: 2.5", "integer"),
+        ("max_iterations: 2.5", "whole number"),
         ("utility: mine.py", "mine.py:my_utility"),
         ("env: {name: grid, seed: 1}\nseed: 2", "line 2: seed is also set under env"),
         ("time-limit: 1\ntime_limit: 2", "repeated"),

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.usefixtures("no_pictures")
 OLD, NEW = ("--env", "old.npz"), ("--env", "new.npz")
 REFUSED = ("--env", "old.npz", "--utility", "convex.py:f", "--overwrite")
 FILES = ["config.yaml", "history.csv", "model.npz", "policy.csv", "report.png", "result.json"]
+FILES += ["visits.csv"]
 
 
 @pytest.fixture(autouse=True)
@@ -109,8 +110,8 @@ def test_a_disk_that_fills_at_any_write_leaves_a_whole_run(monkeypatch):
             patch.setattr(os, "fsync", fsync)
             statuses.append(teamrl("train", *NEW, "--out", folder, "--overwrite").status)
         assert (whole(folder) == old) == (statuses[-1] == 2)
-    assert statuses == [2] * 6 + [0]
-    assert train("--out", "r5", "--resume")["fingerprint"] == whole("r6")["fingerprint"]
+    assert statuses == [2] * 7 + [0]
+    assert train("--out", "r6", "--resume")["fingerprint"] == whole("r7")["fingerprint"]
 
 
 def test_a_reader_starts_again_if_the_run_is_replaced_under_it(monkeypatch):

@@ -101,7 +101,7 @@ def test_a_file_that_is_cut_short_or_missing_is_repaired_or_refused(state, monke
             patch.setattr(training, "report", lambda *_, **__: interrupt())
         limit = ("--max-iterations", 1) if state == "stopped" else ()
         teamrl("train", BUDGET, "--out", "whole", *limit)
-    names = visible("whole").keys() - {"report.png", "checkpoint.npz"}
+    names = visible("whole").keys() - {"report.png", "visits.csv", "checkpoint.npz"}
     assert len(names) == 6
     for name in sorted(names):
         content = Path("whole", name).read_bytes()
