@@ -20,6 +20,7 @@ from scripts.bench import (
     families,
     horizons,
     ladder,
+    learning,
     main,
     peers,
     race,
@@ -394,3 +395,11 @@ def test_the_ranks_section_gives_time_and_memory_apart():
     assert "1.60×" in solve
     assert "1.25×" in command
     assert memory.endswith("| 63% |")
+
+
+def test_learning_is_judged_by_the_true_table():
+    case = learning.CASES["learn-tree"]
+    runs = list(learning.SECTION.measure(Instance("learn-tree", "game", 0), Options(quick=True)))
+    shares = {run.solver: 1 - run.error for run in runs}
+    assert shares["Q-learning"] < shares["teamrl"] <= 1 + 1e-6
+    assert case.game in learning.SECTION.render(runs)
