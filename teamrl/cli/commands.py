@@ -308,8 +308,12 @@ def frontier(
 
 
 @commands.command(cls=_Sets)
-@click.option("--welfare", metavar="A,B,...", help="[default: utilitarian,nash,max-min]")
-@click.option("--solver", metavar="A,B,...", help="Compare these instead; paper is its five.")
+@click.option(
+    "--welfare", metavar="A,B,...", multiple=True, help="[default: utilitarian,nash,max-min]"
+)
+@click.option(
+    "--solver", metavar="A,B,...", multiple=True, help="Compare these instead; paper is its five."
+)
 @click.option("--plain", is_flag=True, help=_SWITCHES["solver"][1])
 @_run_options("welfare", "solver")
 def compare(

@@ -19,6 +19,7 @@ from teamrl.studies.compare import PAPER, compare
 
 def listed(flags: dict[str, Any]) -> tuple[str, list[str]]:
     """Which flag lists what to compare, and its names. That flag is taken out of `flags`."""
+    flags |= {key: ",".join(flags[key]) or None for key in ("welfare", "solver")}
     several = [
         key
         for key in ("welfare", "solver")
@@ -26,9 +27,9 @@ def listed(flags: dict[str, Any]) -> tuple[str, list[str]]:
     ]
     if len(several) == 2:
         raise InputError("Give a list to --welfare or to --solver, not to both.")
-    if not several and flags["welfare"]:
+    if not several and flags["welfare"] and not flags["solver"]:
         raise InputError("Give two or more to compare, as in --welfare utilitarian,max-min.")
-    key = several[0] if several else "welfare"
+    key = several[0] if several else "solver" if flags["solver"] else "welfare"
     names = [name.strip() for name in (flags.pop(key) or "").split(",") if name.strip()]
     return key, [one for name in names for one in (registry.PAPER if name == PAPER else [name])]
 

@@ -55,7 +55,7 @@ def model_to_solve(config: Config) -> TeamMDP:
         mdp = model(config.env)
     solver(config.solver)
     if config.solver.name != "pmm":  # as `solve` would, but before anything is written
-        mdp.criterion.require_plain(f"The solver {config.solver.name}", "Use the solver pmm.")
+        registry.require_plain(config.solver.name, mdp)
     return mdp
 
 

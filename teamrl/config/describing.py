@@ -1,6 +1,7 @@
 """From the arguments of `solve` back to a config, for a result that was made in Python."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ class Description:
         self._mdp, self._folder = problem.mdp, folder
         self.tables: dict[Path, tuple[str, np.ndarray]] = {}
         env = {"name": str(folder / "model.npz")} | criteria.settings(problem.mdp.criterion)
+        most, seconds = problem.max_iterations, problem.time_limit
         self.config: Config = schema.validate(
             {
                 "env": env,
@@ -34,6 +36,8 @@ class Description:
                 "constraints": list(map(self._constraint, problem.constraints)),
                 "solver": _solver(problem.solver),
                 "tol": float(problem.tol),
+                "max_iterations": None if most is None else math.ceil(most),
+                "time_limit": None if seconds in (None, math.inf) else float(seconds or 0),
                 "device": str(problem.device),
             }
         )

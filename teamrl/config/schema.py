@@ -173,6 +173,8 @@ def _source(name: Any) -> Any:
     if plain.lower() in BUILT_IN:
         return plain.lower()
     if re.fullmatch(r"[\w-]+", name):
+        if re.search(r"-v\d+$", name):
+            raise InputError(f"Unknown environment {str(name)!r}. Give gym:{name}, or mo:{name}.")
         raise unknown("environment", str(name), [*BUILT_IN, "gym:ID", "a file"])
     return path
 

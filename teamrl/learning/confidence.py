@@ -66,7 +66,7 @@ class Confidence:
         self._tally, self._task = tally, task
         self.limits = task.returns.of(tally.team_names)
         # The start counts as a pair. Each gets the last one's share, so their order is no matter.
-        pairs, size = np.count_nonzero(tally.visits) + 1, tally.allowed.size
+        pairs, size = tally.streams + 1, tally.allowed.size
         error = task.error * USUAL_PAIRS / (pairs + USUAL_PAIRS - 1) / (pairs + USUAL_PAIRS)
         self._first = np.flatnonzero(tally.starts)
         firsts = np.column_stack([0 * self._first, self._first])

@@ -13,16 +13,10 @@ from teamrl.core import names
 from teamrl.core.programs import graphs
 
 END = -1  # in place of the next state
-# A game has a clock if a pair ended so often on the horizon's last step and went on so often
-# before it, and never the other way round. With no clock, that has a chance under 1e-9.
-CLOCK_EVIDENCE = 15
 
 
 class Seen(NamedTuple):
-    """A state: an observation's key, the indices of the actions allowed there, and its team.
-
-    One that was seen only at a `late` ending has no actions yet, and borrows a team.
-    """
+    """A state: an observation's key, the indices of the actions allowed there, and its team."""
 
     key: Hashable
     allowed: tuple[int, ...]
@@ -30,13 +24,25 @@ class Seen(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`late` marks an ending on a horizon's last step, which may be only the game's own clock."""
+    """`late` marks a horizon's last step, which shows a reward but not what would have followed.
+
+    The game may have ended there only by a clock of its own.
+    """
 
     state: int
     action: int
     next: int
     reward: tuple[float, ...]
     late: bool = False
+
+
+class Stray(NamedTuple):
+    """A team's return that was outside its range, up to a cut at the discount `tail`, or 0."""
+
+    criterion: str
+    team: str
+    earned: float
+    tail: float
 
 
 @dataclass
@@ -53,9 +59,10 @@ class Experience:
     starts: dict[int, float] = field(default_factory=dict)  # episodes, by their first state
     exact_start: bool = False  # whether `starts` are given probabilities, as for a log
     vector_names: list[Any] | None = None  # the teams of a reward that is a vector
-    outlasted: bool = False  # whether an episode has reached the horizon without an ending
+    horizon: int | None = None  # of the task, which decides where a late outcome can serve
     simulator: dict[str, str] = field(default_factory=dict)  # what tells it from another
-    refuted: dict[str, str] = field(default_factory=dict)  # the error, by the user's assumption
+    contradiction: str = ""  # the error that showed the simulator not to be deterministic
+    strays: list[Stray] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._table = np.zeros((0, 0))  # the outcomes so far as rows, to convert each only once
@@ -73,7 +80,7 @@ class Experience:
 
     def copied(self) -> "Experience":
         other = copy.copy(self)
-        for name in ("states", "outcomes", "counts", "starts", "refuted"):
+        for name in ("states", "outcomes", "counts", "starts", "strays"):
             setattr(other, name, copy.copy(getattr(self, name)))
         return other
 
@@ -85,27 +92,27 @@ class Experience:
         return self._table
 
     def tally(self) -> "Tally":
-        """It needs at least one step."""
+        """It needs at least one step, and has no outcome if all are late ones that cannot serve."""
         table = self.table()
         counts = np.array(self.counts[: len(table)], float)
         table, counts = table[counts > 0], counts[counts > 0]
         state, action, later = table[:, :3].T.astype(np.int64)
-        size, count, late = len(self.states), len(self.actions), table[:, 3] > 0
-        clocked = bool(late.any()) and not (self.outlasted or (later == END).any())
-        if clocked:
-            each = (np.bincount(state * count + action, counts * kind) for kind in (late, ~late))
-            clocked = bool(np.minimum(*each).max() >= CLOCK_EVIDENCE)
-        if not clocked:
-            later[late] = END
+        size, count = len(self.states), len(self.actions)
         allowed = np.ones((size, count), bool)
         for k, seen in enumerate(self.states):
-            if 0 < len(seen.allowed) < count:
+            if len(seen.allowed) < count:
                 allowed[k] = False
                 allowed[k, seen.allowed] = True
         teams, team_names = self.teams()
         starts = np.bincount(list(self.starts), list(self.starts.values()), size)
-        outcomes = (state * count + action, later, table[:, 4:], counts)
-        return Tally(*outcomes, allowed, starts, self.exact_start, teams, team_names, clocked)
+        pair, late = state * count + action, table[:, 3] > 0
+        streams, used = len(np.unique(2 * pair + late)), ~late
+        if late.any() and self.horizon is not None:
+            # A late outcome serves only where nothing can follow, and no other is known.
+            last = _distances(state, later, starts)[state] >= self.horizon - 1
+            used |= last & ~np.isin(pair, pair[~late])
+        outcomes = (pair[used], later[used], table[used, 4:], counts[used])
+        return Tally(*outcomes, allowed, starts, self.exact_start, teams, team_names, streams)
 
     def teams(self) -> tuple[np.ndarray | None, list[Any]]:
         """Each state's team as an index, or None under a vector reward; and the teams' names."""
@@ -129,7 +136,7 @@ class Tally:
     exact_start: bool
     teams: np.ndarray | None
     team_names: list[Any]
-    clocked: bool  # whether endings on a horizon's last step were taken for the game's clock
+    streams: int  # of samples: one for each pair that was tried, and one more if also late
 
     @cached_property
     def visits(self) -> np.ndarray:
@@ -165,8 +172,12 @@ class Tally:
 
     def steps_to_untried(self) -> float:
         """The fewest moves, of those seen, from a start to a state with an untried action."""
-        size, actions = self.allowed.shape
-        goes_on = self.next != END
-        links = (self.count[goes_on], (self.pair[goes_on] // actions, self.next[goes_on]))
-        away = graphs.distances(sp.csr_array(links, (size, size)), self.starts > 0)
+        away = _distances(self.pair // self.allowed.shape[1], self.next, self.starts)
         return float(away[self.untried.any(1)].min(initial=np.inf))
+
+
+def _distances(states: np.ndarray, later: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The fewest of these moves from a start to each state."""
+    goes_on, size = later != END, len(starts)
+    links = (np.ones(goes_on.sum()), (states[goes_on], later[goes_on]))
+    return graphs.distances(sp.csr_array(links, (size, size)), starts > 0)

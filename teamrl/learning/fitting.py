@@ -23,7 +23,7 @@ from teamrl.learning.task import LONGEST_EPISODE, Task
 from teamrl.solvers import team_weights
 from teamrl.solvers.driver import Controls
 from teamrl.solvers.objective import Objective, Prices
-from teamrl.solvers.result import Result
+from teamrl.solvers.result import Result, posed
 from teamrl.solvers.solve import Solved, solve_in_full
 from teamrl.solvers.team_problem import TeamProblem
 from teamrl.solvers.welfare_forms import form_of
@@ -142,6 +142,8 @@ class Fitter:
     def _model(self, tally: Tally) -> TeamMDP:
         """Untried actions are left out. A state with no other is a trap with the worst rewards."""
         criterion, (size, actions) = self._task.criterion, tally.allowed.shape
+        if not tally.pair.size:
+            raise InputError("All steps so far were a horizon's last. Take more steps.")
         ends = criterion.episodic or bool((tally.next == END).any())
         total = size + ends
         rewards = np.stack([tally.mean(column) for column in tally.reward.T])
@@ -244,8 +246,14 @@ def _completed(fit: Fit) -> Fit:
     for _ in range(GREEDY_SWEEPS):
         worth = rewards + discount * (model.transitions @ values).reshape(rewards.shape)
         values = worth.max(1)
-    table[..., unseen, :] = np.eye(model.n_actions)[worth[unseen].argmax(1)]
-    result = replace(fit.result, policy=torch.from_numpy(table))
+    greedy = np.eye(model.n_actions)[worth.argmax(1)]
+    if model.criterion.episodic:  # with a discount, never to end can look cheaper than it is
+        filled = table.copy()
+        filled[unseen] = greedy[unseen]
+        back = sp.csr_array(moves_of(model, filled).T)
+        unseen = unseen[np.isfinite(graphs.distances(back, model.terminal))[unseen]]
+    table[..., unseen, :] = greedy[unseen]
+    result = posed(replace(fit.result, policy=torch.from_numpy(table)), fit.result.problem)
     return replace(fit, solved=fit.solved._replace(result=result))
 
 

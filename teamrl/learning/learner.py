@@ -14,7 +14,7 @@ from teamrl.learning.experience import Experience, Tally
 from teamrl.learning.exploring import Explorer, aim_of
 from teamrl.learning.fitting import Fit, Fitter
 from teamrl.learning.playing import Player
-from teamrl.learning.returns import require_rewards_within
+from teamrl.learning.returns import require_within_range
 from teamrl.learning.task import Task
 from teamrl.welfare import Gini, Leximin
 
@@ -23,6 +23,7 @@ FIRST_ROUND, ROUND_GROWTH = 100, 1.5  # the steps before the first fit, and thei
 # A plan is kept for at least the first share of the steps so far, and at most the second.
 LEAST_KEPT, MOST_KEPT = 0.02, 0.1
 WORK_A_STEP = 5000  # entries that planning may touch for each step played
+CLOCK_EPISODES = 10  # so many of one length are no accident
 BATCH = 500  # steps between two reports of progress
 RESETS, RESETS_A_START = 200, 30  # that must show no new start, before all counts as known
 
@@ -55,8 +56,10 @@ class Learner:
     on_round: Callable[[Round], Any]
 
     def __post_init__(self) -> None:
+        self.experience.horizon = self.task.criterion.horizon
         self.fitter = Fitter(self.task, self.experience)
         self.time_limit: int | None = None  # the step at which the simulator truncated episodes
+        self.length: int | None = None  # of every episode that terminated, if they were all alike
         self._began = time.perf_counter() - (self.history[-1].seconds if self.history else 0)
 
     def explore(self, env: Any, steps: int) -> None:
@@ -69,14 +72,14 @@ class Learner:
         if player.name_teams():
             self.history.clear()
         if player.steps and task.returns.given:
-            require_rewards_within(self.experience, task, "The earlier run")
+            require_within_range(self.experience, task, "The earlier run")
         self.fitter.example, due, checked = player.example, max(FIRST_ROUND, player.steps), False
         while player.steps < steps:
-            if player.steps:
+            if player.steps and (tally := self.experience.tally()).pair.size:
                 if not checked and self.experience.vector_names is not None:
                     task.returns.require(self.experience.vector_names)
                     self.fitter.check()
-                tally, checked = self.experience.tally(), True
+                checked = True
                 if task.deterministic and self._is_known(tally, player, explorer.limit):
                     break
                 if player.steps >= due:
@@ -93,6 +96,8 @@ class Learner:
         player.end_episode()
         self._check_returns(player)
         self.time_limit = player.time_limit
+        if len(player.endings) == 1 and player.endings.total() >= CLOCK_EPISODES:
+            self.length = min(player.endings)
 
     def check(
         self, env: Any, fit: Fit, episodes: int, on_progress: Callable[[int], None]

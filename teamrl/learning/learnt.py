@@ -198,12 +198,9 @@ class Learnt:
 
     def _key(self, observation: Any) -> Any:
         try:
-            key = spaces.key_of(observation)
+            return spaces.key_of(observation)
         except InputError as error:
             raise InputError(f"This is no observation of the simulator: {error}") from None
-        if isinstance(key, str) != isinstance(usual := self.experience.states[0].key, str):
-            warn(f"{key!r:.60} is taken as never seen: the observations are like {usual!r:.60}.")
-        return key
 
     def _keys(self, observation: Any) -> tuple[list[Any], bool]:
         """The keys of one observation or of a batch, and whether it is a batch."""
@@ -219,4 +216,8 @@ class Learnt:
 
     def _row(self, key: Any, step: Any) -> np.ndarray:
         table, count = acting.at_step(self._table, step), len(self.experience.actions)
-        return table[self._index[key]].copy() if key in self._index else np.full(count, 1 / count)
+        if key in self._index:
+            return table[self._index[key]].copy()
+        if spaces.form(key) != spaces.form(usual := self.experience.states[0].key):
+            warn(f"{key!r:.60} is taken as never seen: the observations are like {usual!r:.60}.")
+        return np.full(count, 1 / count)

@@ -9,7 +9,7 @@ from teamrl.core.errors import InputError, warn
 from teamrl.envs import sources
 from teamrl.envs.formats.tabular.model import Steps
 from teamrl.learning.experience import END, Experience, Outcome, Seen
-from teamrl.learning.returns import require_rewards_within
+from teamrl.learning.returns import require_within_range
 from teamrl.learning.task import Task
 
 ASSUMED = [
@@ -75,7 +75,7 @@ def read(path: Path, task: Task, options: dict[str, Any]) -> tuple[Experience, T
 def _require_within(experience: Experience, task: Task, path: Path) -> None:
     tally = experience.tally()
     task.returns.require(tally.team_names)
-    require_rewards_within(experience, task, path)
+    require_within_range(experience, task, path)
     if task.deterministic and len(np.unique(tally.pair)) < len(tally.pair):
         pairs, times = np.unique(tally.pair, return_counts=True)
         state, action = divmod(int(pairs[times.argmax()]), len(experience.actions))

@@ -1,6 +1,7 @@
 """The one loop over `reset` and `step`, which checks and records all that they return."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -41,6 +42,7 @@ class Player:
         self._state, self._time = END, 0
         self.steps, self.episodes, self.longest = experience.steps, 0, 0
         self.time_limit: int | None = None  # the latest step at which an episode was truncated
+        self.endings = Counter[int]()  # by the step at which episodes terminated
         self.example: Any = None  # an observation, as the simulator gives it
         self.trace = Trace(self.steps, label)
         for outcome in experience.outcomes:
@@ -66,11 +68,12 @@ class Player:
             try:
                 observation, reward, ended, truncated, info = answer
                 time = self._time + 1
-                seen = key_of(observation) if not ended or time == horizon else None
+                late = time == horizon
+                seen = None if ended or late else key_of(observation)
                 paid = reward.tolist() if type(reward) is np.ndarray else reward
-                key = (state, action, seen, tuple(paid) if type(paid) is list else paid, not ended)
+                key = (state, action, seen, tuple(paid) if type(paid) is list else paid, late)
                 number, later = known.get(key) or self._outcome(key, observation, info)
-                if not ended and info and "action_mask" in info:
+                if later != END and info and "action_mask" in info:
                     self._require_same_mask(later, info)
             except (TypeError, ValueError) as error:
                 raise self._blamed(error, answer) from error.__cause__
@@ -81,8 +84,9 @@ class Player:
             if ended or truncated or time == self.most_steps:
                 if truncated and not ended:
                     self.time_limit = max(self.time_limit or 0, time)
-                self.experience.outlasted |= time == horizon and not ended
-                self.end_episode(whole=bool(ended) or time == horizon)
+                if ended and not late:
+                    self.endings[time] += 1
+                self.end_episode(whole=bool(ended) or late)
         return True
 
     def reset(self) -> None:
@@ -110,7 +114,7 @@ class Player:
         if self._task.teams is not None or experience.vector_names is None:
             experience.vector_names = vector_names(self._task, len(experience.outcomes[0].reward))
         for k, seen in enumerate(states):
-            own = spaces.like(self.example, (seen if seen.allowed else states[0]).key)
+            own = spaces.like(self.example, seen.key)
             states[k] = seen._replace(team=team_of(self._task.teams, own))
         return before != (experience.vector_names, states)
 
@@ -127,15 +131,10 @@ class Player:
         return self._time
 
     def _outcome(self, key: Any, observation: Any, info: Any) -> tuple[int, int]:
-        state, action, seen, paid, goes_on = key
+        state, action, seen, paid, late = key
         reward = self._checked(paid)
-        if goes_on:
-            later = self._number(seen, observation, info)
-        elif seen is None or seen in self._index:
-            later = self._index.get(seen, END)
-        else:
-            later = self._add(Seen(seen, (), self.experience.states[state].team))
-        outcome = Outcome(state, action, later, reward, late=not goes_on and seen is not None)
+        later = END if seen is None else self._number(seen, observation, info)
+        outcome = Outcome(state, action, later, reward, late)
         if outcome not in self._numbers:
             self._require_no_contradiction(outcome)
             self._numbers[outcome] = self.experience.add(outcome)
@@ -143,14 +142,9 @@ class Player:
         return found
 
     def _number(self, key: Hashable, observation: Any, info: Any) -> int:
-        state, states = self._index.get(key), self.experience.states
-        if state is not None and states[state].allowed:
-            return state
-        seen = Seen(key, self._allowed(info), team_of(self._task.teams, observation))
-        if state is None:
-            return self._add(seen)
-        states[state] = seen
-        return state
+        if key in self._index:
+            return self._index[key]
+        return self._add(Seen(key, self._allowed(info), team_of(self._task.teams, observation)))
 
     def _add(self, seen: Seen) -> int:
         states = self.experience.states
@@ -206,8 +200,8 @@ class Player:
         if not self._task.deterministic:
             return
         first = self._only.setdefault(outcome[:2], outcome)
-        one, other = (END if each.late else each.next for each in (first, outcome))
-        if first.reward != outcome.reward or one != other:
+        moves_differ = first.next != outcome.next and not (first.late or outcome.late)
+        if first.reward != outcome.reward or moves_differ:
             experience = self.experience
             raise Contradiction(
                 "deterministic=True is contradicted. Action "
@@ -215,10 +209,12 @@ class Player:
                 f"{experience.states[outcome.state].key!r:.80} gave {self._described(first)}, and "
                 f"now {self._described(outcome)}. Leave that option out."
             )
+        if first.late:  # it says nothing of the move
+            self._only[outcome[:2]] = outcome
 
     def _described(self, outcome: Outcome) -> str:
         reward = ", ".join(f"{amount:.9g}" for amount in outcome.reward)
-        ended = outcome.late or outcome.next == END
+        ended = outcome.next == END
         where = "the end" if ended else f"{self.experience.states[outcome.next].key!r:.80}"
         return f"the reward {reward if len(outcome.reward) == 1 else f'[{reward}]'} and {where}"
 

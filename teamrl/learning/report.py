@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from teamrl.learning.learnt import Learnt
 
 _NAMED_TEAMS = 40
+_FLAT = 1e-5  # a curve that varies by less of its size shows only rounding
 _CURVES = {
     "upper_bound": ("upper bound: no policy earns more", "C3", "-"),
     "fitted_value": ("value on the fitted model alone", "0.5", ":"),
@@ -52,6 +53,9 @@ def _curve(axes: Axes, learnt: "Learnt") -> None:
         axes.plot(steps[-1:], [learnt.value], "*", color="C0", markersize=12, label=label)
     log_axis(axes, "x")
     axes.set(xlabel="steps", ylabel="welfare", title="Learning curve")
+    low, high = axes.get_ylim()
+    if high - low < _FLAT * (size := max(abs(low), abs(high))):
+        axes.set_ylim(low - size / 10, high + size / 10)
     axes.grid(alpha=0.25)
     if axes.lines:
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2)

@@ -4,11 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teamrl.learning.experience import Experience
+from teamrl.core.errors import InputError
+from teamrl.learning.experience import Experience, Stray
 from teamrl.learning.ranges import Limits
-from teamrl.learning.task import OutOfRange, Task
+from teamrl.learning.task import Task
 
 ROUNDING = 1e-12  # of the rewards that a return sums
+
+
+class OutOfRange(InputError):
+    """A return is outside `return_range`."""
+
+    stray: Stray
 
 
 class Episodes(NamedTuple):
@@ -75,22 +82,32 @@ class Trace:
             step, team = np.unravel_index(wrong.argmax(), wrong.shape)
             bounded = ("at least ", least) if above[step, team] else ("at most ", most)
             whose = f" of team {names[team]!r}" * (len(names) > 1)
-            raise OutOfRange(
+            error = OutOfRange(
                 f"From {self.place(self._taken + int(step))} onward the return{whose} is "
                 f"{bounded[0] * bool(tail[step])}{bounded[1][step, team]:.7g}, outside "
                 f"return_range, {task.returns.in_words(names)}. It must hold from every step to "
                 "the episode's end."
             )
+            amounts = float(onward[step, team]), float(tail[step])
+            error.stray = Stray(str(task.criterion), str(names[team]), *amounts)
+            raise error
 
 
-def require_rewards_within(experience: Experience, task: Task, source: object) -> None:
-    """Of steps whose order is not known, so that only each reward can be held to the range."""
+def require_within_range(experience: Experience, task: Task, source: object) -> None:
+    """Of steps whose order is not known, so only each reward and the strays are held to it."""
     tally = experience.tally()
-    ends = task.returns.of(tally.team_names).of_rewards(task.criterion.discount)
+    limits, teams = task.returns.of(tally.team_names), list(map(str, tally.team_names))
+    for criterion, team, earned, tail in experience.strays:
+        if criterion == str(task.criterion) and team in teams:
+            sides = np.array([limits.low, limits.high])[:, teams.index(team)]
+            least, most = earned + owed(np.array([tail]), sides)[0]
+            if least > sides[1] or most < sides[0]:
+                raise InputError(f"{source} refuted this return_range: it saw {earned:.7g}.")
+    ends = limits.of_rewards(task.criterion.discount)
     low, high = (tally.weights_of(side, tally.pair) for side in (ends.low, ends.high))
     if (wrong := (tally.reward < low) | (tally.reward > high)).any():
         state, action = divmod(int(tally.pair[wrong.any(1).argmax()]), len(experience.actions))
-        raise OutOfRange(
+        raise InputError(
             f"{source}: the reward {tally.reward[wrong][0]:g} of state "
             f"{experience.states[state].key!r}, action {experience.actions[action]!r} cannot be "
             "part of a return within return_range."

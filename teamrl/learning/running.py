@@ -17,8 +17,9 @@ from teamrl.learning.fitting import Fit
 from teamrl.learning.folder import LearningFolder, stored_of
 from teamrl.learning.learner import Learner, Round
 from teamrl.learning.learnt import FINISHED, INTERRUPTED, Learnt
+from teamrl.learning.returns import OutOfRange
 from teamrl.learning.storing import Stored
-from teamrl.learning.task import Task
+from teamrl.learning.task import Contradiction, Task
 from teamrl.learning.verdict import verdict
 from teamrl.solvers.progress_bar import bar
 
@@ -88,17 +89,14 @@ class Run:
         if stored.experience.exact_start or stored.experience.actions != actions:
             raise InputError("Cannot resume: that run was of a log, or had other actions.")
         experience, task = stored.experience, self.task
-        for mark in marks.keys() & experience.simulator.keys():
+        for mark in sorted(marks.keys() & experience.simulator.keys()):
             if marks[mark] != (earlier := experience.simulator[mark]):
                 raise InputError(
                     f"Cannot resume: that run's {mark} was {earlier:.80}, and this one's is "
                     f"{marks[mark]:.80}."
                 )
-        for assumption in set(task.assumptions.values()) & experience.refuted.keys():
-            raise InputError(
-                f"Cannot resume with {assumption}, which that run refuted. "
-                + experience.refuted[assumption]
-            )
+        if task.deterministic and experience.contradiction:
+            raise InputError(f"Cannot resume: that run refuted this. {experience.contradiction}")
         if stored.problem != repr(task):
             warn(
                 "The settings are this call's, not the resumed run's, which were: "
@@ -125,8 +123,10 @@ class Run:
         """The run so far after Ctrl-C. Any other error is raised again, and carries that."""
         if not learner.experience.steps:
             raise error
-        if assumption := self.task.assumptions.get(type(error)):
-            learner.experience.refuted[assumption] = str(error)
+        if isinstance(error, Contradiction):  # which a resumed run is not to forget
+            learner.experience.contradiction = str(error)
+        elif isinstance(error, OutOfRange):
+            learner.experience.strays.append(error.stray)
         self._checkpoint(learner, now=True)
         if isinstance(error, KeyboardInterrupt):
             return verdict(learner, self._any_fit(learner), None, INTERRUPTED, [])

@@ -64,6 +64,11 @@ def _entry(known: dict[str, tuple[Any, Any]], name: str, part: Any) -> tuple[Any
     return own_name, like(example, part)
 
 
+def form(key: Any) -> Any:
+    """A key with its values left out."""
+    return tuple(map(form, key)) if isinstance(key, tuple) else type(key)
+
+
 def depth(key: Any) -> int:
     """How deeply a key is nested, which tells a batch of observations from one."""
     return 1 + max(map(depth, key), default=0) if isinstance(key, tuple) else 0
@@ -108,6 +113,9 @@ def marks_of(env: Any) -> dict[str, str]:
     """What tells a simulator from another, as far as it says."""
     space, spec = getattr(env, "observation_space", None), getattr(env, "spec", None)
     marks = {"game": getattr(spec, "id", None), "observation space": space}
+    for name, value in (getattr(spec, "kwargs", None) or {}).items():
+        if name != "render_mode" and isinstance(value, str | int | float):
+            marks[f"option {name}"] = str(value)
     return {mark: str(value) for mark, value in marks.items() if isinstance(value, _MARKS)}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from teamrl.core.errors import InputError
 from teamrl.envs import limits
 from teamrl.envs.formats import archive
-from teamrl.learning.experience import END, Experience, Outcome, Seen
+from teamrl.learning.experience import END, Experience, Outcome, Seen, Stray
 from teamrl.learning.learner import Round
 from teamrl.runs import files
 
@@ -43,9 +43,10 @@ def write(path: Path, stored: Stored) -> None:
         "teams": archive.encode([seen.team for seen in states]),
         "vector_names": None if vector is None else archive.encode(vector),
         "exact_start": experience.exact_start,
-        "outlasted": experience.outlasted,
+        "horizon": experience.horizon,
         "simulator": experience.simulator,
-        "refuted": experience.refuted,
+        "contradiction": experience.contradiction,
+        "strays": experience.strays,
         "history": [astuple(row) for row in stored.history],
         "problem": stored.problem,
     }
@@ -109,7 +110,8 @@ def _experience(header: dict[str, Any], *parts: np.ndarray) -> Experience:
         {state: float(starts[state]) for state in np.flatnonzero(starts).tolist()},
         bool(header["exact_start"]),
         None if vector is None else list(archive.decode(vector)),
-        bool(header["outlasted"]),
+        header["horizon"] and int(header["horizon"]),
         dict(header["simulator"]),
-        dict(header["refuted"]),
+        str(header["contradiction"]),
+        [Stray(*stray) for stray in header["strays"]],
     )

@@ -22,10 +22,6 @@ class Contradiction(InputError):
     """The simulator is not deterministic."""
 
 
-class OutOfRange(InputError):
-    """A return is outside `return_range`."""
-
-
 @dataclass(frozen=True, repr=False)
 class Task:
     """The arguments of `learn` with these names, checked. `void` is a reason to claim no bound."""
@@ -83,14 +79,6 @@ class Task:
 
     def voided(self, reason: str) -> "Task":
         return replace(self, returns=ReturnRange(None), deterministic=False, void=reason)
-
-    @property
-    def assumptions(self) -> dict[type, str]:
-        """The user's, each under the error that would refute it."""
-        made: dict[type, str] = {Contradiction: "deterministic"} if self.deterministic else {}
-        if self.returns.given:
-            made[OutOfRange] = f"{self.returns!r} at {self.criterion}"
-        return made
 
     @property
     def linear(self) -> bool:

@@ -11,6 +11,7 @@ from teamrl.core.status import Status
 from teamrl.learning import bounds
 from teamrl.learning.checking import Check
 from teamrl.learning.confidence import Confidence
+from teamrl.learning.experience import END
 from teamrl.learning.fitting import Fit
 from teamrl.learning.learner import Learner
 from teamrl.learning.learnt import Learnt
@@ -178,8 +179,6 @@ def _of_the_model(fit: Fit, learner: Learner) -> list[str]:
         said.append(f"There are no teams but the {len(tally.team_names)} that were met.")
     if not tally.allowed.all():
         said.append("Every policy keeps to the action masks.")
-    if tally.clocked:
-        said.append("Episodes ended only on the horizon's last step, which is taken as a clock.")
     return said
 
 
@@ -192,6 +191,14 @@ def _notices(learner: Learner, fit: Fit, check: Check | None) -> list[str]:
         )
     if result.status != Status.OPTIMAL:
         notices.append(f"On the fitted model alone: {result.message}")
+    notices += [f"On the fitted model: {notice}" for notice in result.notices]
+    ended = fit.tally.next == END
+    if learner.length and np.isin(fit.tally.pair[ended], fit.tally.pair[~ended]).any():
+        notices.append(
+            f"Every episode ended on step {learner.length:,}, which the observations do not show. "
+            f"If that is the game's clock, the fit and the upper bound are wrong: give "
+            f"horizon={learner.length}."
+        )
     if not task.returns.fits(fit.tally.team_names):
         notices.append(
             "return_range does not have a pair for each team met, so its widest is used."

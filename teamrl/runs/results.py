@@ -1,6 +1,7 @@
 """What `teamrl train` does with a result, for one that was made in Python."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,25 @@ from teamrl.core.model import TeamMDP
 from teamrl.runs import files, folder, places, policyfile
 from teamrl.runs.reports import baseline, report, titles
 from teamrl.runs.reports.baseline import PriceOfFairness
-from teamrl.solvers.problem import Problem
+from teamrl.solvers.policies import evaluate
+from teamrl.solvers.problem import Problem, is_absent
 from teamrl.solvers.result import Result
+
+_FREE = 1e-6  # the share at which `plain_optimum` gives the policy itself
 
 
 def price(problem: Problem, result: Result) -> PriceOfFairness:
     if result.violation > problem.tol:
         raise InputError("This policy does not meet the constraints, so it has no price.")
-    parts = problem.mdp, problem.utility, problem.constraints
-    return baseline.plain_optimum(*parts, result, problem.device)
+    utility = None if (absent := is_absent(problem.utility)) else problem.utility
+    found = baseline.plain_optimum(
+        problem.mdp, utility, problem.constraints, result, problem.device
+    )
+    if absent and found.team_utilities is not None:  # only the rewards can be compared
+        earned = evaluate(problem.mdp, result).team_utilities.cpu().numpy()
+        most = earned if found.share < _FREE else found.team_utilities
+        return replace(found, team_utilities=None, team_rewards=(earned, most), curved=True)
+    return found
 
 
 def draw(problem: Problem, result: Result, path: Any) -> Figure:
@@ -40,8 +51,9 @@ def save(problem: Problem, result: Result, path: Path, overwrite: bool) -> Path:
     _require_alone(problem)
     with files.claimed(path), tempfile.TemporaryDirectory(prefix="teamrl-") as scratch:
         folder.refuse_foreign(path)
-        if not overwrite:
-            folder.refuse_existing(path)
+        stored = places.RunFiles(path)
+        if not overwrite and stored.files(stored.current()):
+            raise InputError(f"{path} already holds a run. Choose another, or give overwrite=True.")
         described = Description(problem, Path(scratch))
         for file, (column, table) in described.tables.items():
             _write_table(file, problem.mdp, column, table)
@@ -59,7 +71,8 @@ def save(problem: Problem, result: Result, path: Path, overwrite: bool) -> Path:
 
 def _write_table(path: Path, mdp: TeamMDP, column: str, table: np.ndarray) -> None:
     """A number for each state, or for each available pair."""
-    states, actions = np.nonzero(mdp.available & ~mdp.terminal[:, None])
+    # Under a discount a run stays in a terminal state, and pays its cost.
+    states, actions = np.nonzero(mdp.available & ~(mdp.terminal[:, None] & (column != "cost")))
     if table.ndim == 1:
         states = np.unique(states)
     columns = {"state": policyfile.state_cells(mdp, slice(None), states)[0]}

@@ -58,7 +58,7 @@ def utility(given: Any) -> Any:
         return {team: utility(each) for team, each in given.items()}
     if isinstance(given, list | tuple):
         return list(map(utility, given))
-    if isinstance(given, Welfare) or (isinstance(given, str) and _names_a_welfare(given)):
+    if is_welfare(given):
         raise InputError(
             f"{given!r} is a welfare, but was given as the utility, which comes before it. Write "
             f"welfare={given!r}."
@@ -81,8 +81,10 @@ def constraints(given: Any) -> list[Any]:
     return list(given or ()) if isinstance(given, Iterable | None) else [given]
 
 
-def _names_a_welfare(name: str) -> bool:
-    return squeeze(name) in (*map(squeeze, WELFARES), *ALIASES)
+def is_welfare(given: Any) -> bool:
+    """Or the name of one."""
+    named = isinstance(given, str) and squeeze(given) in (*map(squeeze, WELFARES), *ALIASES)
+    return named or isinstance(given, Welfare)
 
 
 def _made(module: Any, kind: str) -> Any:

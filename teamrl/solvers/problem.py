@@ -27,6 +27,8 @@ class Problem:
     shared: Any
     solver: Any
     tol: float
+    max_iterations: int | None
+    time_limit: float | None
     device: Any
 
     def __deepcopy__(self, _: Any) -> "Problem":
@@ -44,6 +46,13 @@ class Problem:
 def is_built_in(part: Any) -> bool:
     """Whether a utility, a welfare or a solver is an object of one of teamrl's own classes."""
     return type(part).__module__.startswith("teamrl.") and not isinstance(part, Absent)
+
+
+def is_absent(utility: Any) -> bool:
+    """Whether it, or any team's, did not come along in a pickle."""
+    if isinstance(utility, dict | list):
+        return any(map(is_absent, utility.values() if isinstance(utility, dict) else utility))
+    return isinstance(utility, Absent)
 
 
 def name_of(function: Any) -> str:

@@ -29,8 +29,15 @@ def accepted(solver: Any, mdp: TeamMDP, welfare: Any, constraints: Any) -> Solve
     method = named(solver)
     method.accept(welfare, constraints)
     if isinstance(method, PaperSolver):
-        mdp.criterion.require_plain(f"The solver {method.name}", "Use the solver pmm.")
+        require_plain(method.name, mdp)
     return method
+
+
+def require_plain(name: str, mdp: TeamMDP) -> None:
+    """The paper's methods serve only the paper's criterion."""
+    untimed = " and no durations (--set env.durations=null)" * mdp.criterion.timed
+    advice = f"Use the solver pmm. Or give a discount below 1 alone (--discount){untimed}."
+    mdp.criterion.require_plain(f"The solver {name}", advice)
 
 
 def plain(solver: Any) -> Any:

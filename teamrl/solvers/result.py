@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from torch import Tensor
@@ -123,7 +123,8 @@ class Result:
     meaning: str = ""
     restarts: bool | None = None
     scaling: bool | None = None
-    problem: Problem | None = field(default=None, compare=False)
+    # No field, so that `dataclasses.asdict` gives plain data. `posed` sets it.
+    problem = cast(Problem | None, None)
 
     @property
     def mdp(self) -> TeamMDP:
@@ -234,6 +235,9 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"welfare_weights": []} | state)  # the first release had none
+
     def __repr__(self) -> str:
         return (
             f"Result(status='{self.status}', value={self.value:.9g}, "
@@ -304,6 +308,12 @@ class Result:
             columns["level"] = [level.get(name, "") for name in self.team_names]
         shown = sorted(sorted(range(len(compared)), key=compared.__getitem__)[:_SHOWN_TEAMS])
         return [list(columns), *([cells[i] for cells in columns.values()] for i in shown)]
+
+
+def posed(result: Result, problem: Problem | None) -> Result:
+    """A new result, now with its problem."""
+    vars(result)["problem"] = problem
+    return result
 
 
 Callback = Callable[[Record], Any]

@@ -10,6 +10,7 @@ from teamrl.constraints import Budget, Floor
 from teamrl.core import arrays
 from teamrl.core.errors import InputError
 from teamrl.core.model import TeamMDP
+from teamrl.core.parameters import truth
 from teamrl.core.programs.choice import on_device
 from teamrl.core.ranks import Ranks
 from teamrl.core.threads import free_cores
@@ -21,7 +22,7 @@ from teamrl.solvers.paper.stepper import PaperSolver
 from teamrl.solvers.policies import flat_policy, require_model
 from teamrl.solvers.problem import Problem
 from teamrl.solvers.reporting import result_of
-from teamrl.solvers.result import Callback, Record, Result
+from teamrl.solvers.result import Callback, Record, Result, posed
 from teamrl.solvers.snapshot import Store
 from teamrl.solvers.stages import RunResult, run_stages
 from teamrl.solvers.team_problem import TeamProblem
@@ -88,7 +89,7 @@ def solve(
         optimal (34, 3)
     """
     controls = Controls(max_iterations, time_limit, progress, callback, checkpoints)
-    solver = registry.plain(solver) if plain else solver
+    solver = registry.plain(solver) if truth(plain, "plain") else solver
     options = {"shared": shared, "solver": solver, "warm_start": warm_start, "device": device}
     chosen = choices.utility(utility), choices.welfare(welfare), choices.constraints(constraints)
     return solve_in_full(mdp, *chosen, tol=tol, controls=controls, **options).result
@@ -145,9 +146,10 @@ def solve_in_full(
             result = result_of(driver, end, tol)
         except KeyboardInterrupt:  # the work is done, and is not to be lost
             result = result_of(driver, end, tol)
-        posed = Problem(mdp, utility, welfare, constraints, shared, solver, tol, device)
+        limits = tol, controls.max_iterations, controls.time_limit
+        asked = Problem(mdp, utility, welfare, constraints, shared, solver, *limits, device)
         additions = method.additions if isinstance(method, PaperSolver) else {}
-        return Solved(replace(result, problem=posed, **additions), problem, end, driver.best)
+        return Solved(posed(replace(result, **additions), asked), problem, end, driver.best)
 
 
 def check_distributed(solver: str, shared: Any) -> None:

@@ -10,6 +10,7 @@ from teamrl.constraints import Budget, Floor
 from teamrl.core import notebook
 from teamrl.core.errors import InputError, warn
 from teamrl.core.model import TeamMDP
+from teamrl.core.parameters import truth
 from teamrl.core.status import Status
 from teamrl.core.terminal import printable, table
 from teamrl.solvers import choices, registry
@@ -95,7 +96,7 @@ class Comparison(Mapping[str, Result]):
         each = comparing.utilities(self)
         shown = sorted(each.min(0).argsort(kind="stable")[:_SHOWN_TEAMS].tolist())
         rows = [(str(self.mdp.team_names[i]), each[:, i]) for i in shown]
-        rows += [("worst-off team", each.min(1)), ("all teams", each.sum(1))]
+        rows += [("worst-off team", each.min(1)), comparing.together(self)]
         cells = [[name, *(f"{u:#.6g}" for u in row)] for name, row in rows]
         status = ["status", *(str(result.status) for result in self.values())]
         return [["team", *self], *cells[:-2], [""] * len(status), *cells[-2:], status]
@@ -158,6 +159,9 @@ def compare(
         raise InputError(
             "Compare welfares or solvers, not both. Name the other as one of its kind."
         )
+    if isinstance(utility, list | tuple) and utility and all(map(choices.is_welfare, utility)):
+        raise InputError(f"These are welfares, not utilities. Write welfares={utility!r:.200}.")
+    constraints, plain = choices.constraints(constraints), truth(plain, "plain")
     if solvers is None:
         if welfare is not None:
             raise InputError("To compare welfares, list them all in welfares=[...].")

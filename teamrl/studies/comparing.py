@@ -35,6 +35,12 @@ def utilities(comparison: "Comparison") -> np.ndarray:
     return np.array([result.team_utilities.tolist() for result in comparison.values()])
 
 
+def together(comparison: "Comparison") -> tuple[str, np.ndarray]:
+    """Each result's sum of the utilities, with its name. Groups count by their shares."""
+    each, shares = utilities(comparison), comparison.mdp.shares
+    return ("all teams", each.sum(1)) if shares is None else ("mean member", each @ shares)
+
+
 def claimed(folder: Path, overwrite: bool) -> AbstractContextManager[FileSet]:
     return files.claimed_set(folder, "compare", [TABLE, PLOT, POLICIES, HISTORIES], overwrite)
 
@@ -72,11 +78,16 @@ def draw(path: Any, comparison: "Comparison", title: str | None = None) -> Figur
     return figure
 
 
+def _entry(name: str, result: Result) -> str:
+    """In a legend, which would hide one that starts with an underscore."""
+    return " " * name.startswith("_") + short(label(name, result), 80)
+
+
 def _teams(axes: Axes, comparison: "Comparison") -> None:
     each, colours = utilities(comparison), team_colours(len(comparison))
     (count, teams), width = each.shape, 0.8 / len(comparison)
     for k, (name, result) in enumerate(comparison.items()):
-        text = short(label(name, result), 60)
+        text = _entry(name, result)
         text += f" ({result.status})" * (result.status != "optimal")
         if each.size > _BARS:
             axes.plot(np.arange(1, teams + 1), np.sort(each[k]), color=colours[k], label=text)
@@ -96,10 +107,10 @@ def _teams(axes: Axes, comparison: "Comparison") -> None:
 
 
 def _totals(axes: Axes, comparison: "Comparison") -> None:
-    totals = utilities(comparison).sum(1)
+    name, totals = together(comparison)
     drawn = axes.bar(range(len(totals)), totals, 0.7, color=team_colours(len(totals)))
     axes.bar_label(drawn, [f"{total:.4g}" for total in totals], padding=3, fontsize=8)
-    axes.set(title="What all get together", ylabel="sum of the utilities", xticks=[])
+    axes.set(title="What all get together", ylabel=f"utility: {name}", xticks=[])
     axes.margins(y=0.1)
 
 
@@ -113,7 +124,7 @@ def _convergence(figure: Figure, comparison: "Comparison") -> None:
         colour, dash, width, marker = styles.pop(result.solver, (colours[k], "-", 1.5, "P"))
         style = {"color": colour, "linestyle": dash, "linewidth": width, "marker": marker}
         style |= {"markevery": 0.15 if len(rows) > 20 else 1, "markeredgecolor": "w"}
-        text = short(label(name, result), 60) + ", which gave no bound" * (not rows)
+        text = _entry(name, result) + ", which gave no bound" * (not rows)
         steps.plot(points[:, 0], points[:, 2], label=text, **style)
         seconds.plot(points[:, 1], points[:, 2], **style)
     if len(found := np.concatenate(every)):

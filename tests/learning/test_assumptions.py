@@ -50,6 +50,39 @@ def test_a_real_ending_on_the_last_step_is_no_clock(seed):
     assert bounds(learn(Game(cash_in), resume=short, **options)) == pytest.approx((1, 1))
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("assumed", [{"deterministic": True}, {"return_range": (0, 5)}])
+def test_a_games_own_clock_is_no_ending(seed, assumed):
+    def move(state, action, rng):
+        time[0] += 1
+        return action, 1.0 * state * action, time[0] == 5
+
+    time = [0]
+    game = Game(move, lambda rng: time.__setitem__(0, 0) or 0)
+    learnt = learn(game, horizon=5, steps=3000, check_episodes=20, seed=seed, **assumed)
+    assert learnt.value == pytest.approx(4) and learnt.upper_bound > 4 - 1e-6
+
+
+def test_a_refuted_range_refutes_others_that_leave_the_return_out():
+    chain = Game(lambda s, a, rng: (s + 1, 1.0, s == 7))
+    with pytest.raises(InputError, match="outside") as failure:
+        learn(chain, discount=1, return_range=(0, 5))
+    earlier = failure.value.learnt
+    options = {"discount": 1, "steps": earlier.steps, "check_episodes": 0, "resume": earlier}
+    for high in (4, 6):
+        with pytest.raises(InputError, match="refuted"):
+            learn(chain, return_range=(0, high), **options)
+    assert learn(chain, return_range=(0, 8), **options).upper_bound >= 8
+
+
+def test_an_unreached_state_is_still_left_at_discount_1():
+    def move(state, action, rng):
+        return (1, -200.0 if action else -1.0, bool(action)) if state else (1, 0.0, bool(action))
+
+    learnt = learn(Game(move), discount=1, deterministic=True, check_episodes=0)
+    assert learnt.probabilities(1)[1] > 0
+
+
 def test_a_log_that_keeps_last_rows_only_if_they_end_gives_no_bound(tmp_path):
     rows = [f"{k},A,go,1,0\n{k},A,go,{k % 2},{1 - k % 2}" for k in range(50)]
     (log := tmp_path / "log.csv").write_text(
@@ -97,6 +130,9 @@ def test_another_game_is_not_resumed():
     earlier = learn("gym:FrozenLake-v1", steps=50, check_episodes=0)
     with pytest.raises(InputError, match="Cannot resume"):
         learn("gym:CliffWalking-v1", steps=100, resume=earlier)
+    firm = learn("gym:FrozenLake-v1", steps=50, check_episodes=0, options={"is_slippery": False})
+    with pytest.raises(InputError, match="Cannot resume"):
+        learn("gym:FrozenLake-v1", resume=firm, options={"is_slippery": True})
 
 
 def test_a_team_that_only_the_check_meets_voids_both_bounds():
@@ -138,3 +174,12 @@ def test_states_that_the_fit_never_reaches_get_a_sensible_action():
     learnt = learn(Game(move), deterministic=True, check_episodes=0)
     assert np.array([learnt.probabilities(s) for s in (0, 1)]).tolist() == [[0, 1], [0, 1]]
     assert teamrl.evaluate(learnt.model, learnt).team_utilities.tolist() == pytest.approx([5])
+
+
+def test_the_summary_names_a_hidden_clock_and_a_team_that_holds_the_max_min():
+    assert "horizon=200" in str(learn("mo:fishwood-v0", steps=3000, check_episodes=0))
+    learnt = learn("mo:resource-gathering-v0", steps=1000, check_episodes=0)
+    assert "Leximin" in str(learnt)
+    for wrong in ([1, 2], (np.array([4, 2, 0, 0]), {})):
+        with pytest.warns(Notice, match="never seen"):
+            learnt.predict(wrong)

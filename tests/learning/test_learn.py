@@ -68,7 +68,6 @@ def test_a_game_of_chance_is_learnt(game, steps, optimum):
 def test_an_ending_on_the_horizon_is_the_games_clock():
     learnt = teamrl.learn("mo:fishwood-v0", horizon=200, steps=30_000, check_episodes=50)
     assert not learnt.model.terminal.any()
-    assert any("clock" in text for text in learnt.assumptions)
     assert learnt.probabilities(np.array([0]), step=3).sum() == pytest.approx(1)
     with pytest.raises(InputError, match="step="):
         learnt.predict(np.array([0]))

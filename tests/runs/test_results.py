@@ -1,6 +1,8 @@
 """A `Result` in Python does what the command line does."""
 
 import csv
+import dataclasses
+import json
 import pickle
 from pathlib import Path
 
@@ -13,7 +15,7 @@ from teamrl import InputError, Notice, TeamMDP, envs, load_run, saddle, solve, u
 from teamrl.constraints import Budget, Floor
 from tests import models, oracle
 from tests.cli import harness
-from tests.cli.harness import ROOT, train
+from tests.cli.harness import ROOT
 
 TOWN = ROOT / "examples" / "patrol" / "shift.yaml"
 
@@ -38,24 +40,31 @@ def problems():
     yield club(), {"welfare": welfare.Utilitarian({"Officer": 3, "Mr. Hi": 1})}
     yield club(), {"welfare": welfare.AlphaFair(2), "constraints": [Budget(np.arange(34), 150)]}
     yield envs.karate(), {"solver": saddle.EGMM(restarts=False), "tol": 1e-2}
+    yield envs.karate(), {"solver": "egmm", "plain": True, "max_iterations": 30}
+    stop = TeamMDP([[1, 0], [0, 1], [0, 1], [0, 1]], [[1, 0], [0, 0]], discount=0.9, terminal=[1])
+    yield stop, {"constraints": [Budget([[2, 0], [1, 1]], 12)]}
     yield envs.load(TOWN), {"welfare": "nash"}
     groups = envs.load(ROOT / "configs" / "ward.yaml")
     yield groups, {"constraints": [Budget([[0, 3], [0, 1], [0, 0], [0, 0]], 1.5)]}
 
 
 @pytest.mark.usefixtures("no_pictures")
-@pytest.mark.parametrize("case", range(9))
+@pytest.mark.parametrize("case", range(11))
 def test_a_saved_result_opens_and_its_config_repeats_it(case):
     mdp, arguments = list(problems())[case]
     result = solve(mdp, **arguments)
     assert result.save("run") == Path("run")
     run = load_run("run")
     assert run.table == pytest.approx(result.policy.numpy(), abs=1e-15)
-    again = train("run/config.yaml", "--out", "again")
+    harness.teamrl("train", "run/config.yaml", "--out", "again")
+    again = load_run("again").result
     assert again["value"] == pytest.approx(result.value, rel=1e-6)
     assert again["fingerprint"] == run.result["fingerprint"]
     assert {f.name for f in Path("run").iterdir()} == {f.name for f in Path("again").iterdir()}
-    assert "complete" in harness.teamrl("train", "--out", "run", "--resume").out
+    assert (
+        result.status != "optimal"
+        or "complete" in harness.teamrl("train", "--out", "run", "--resume").out
+    )
 
 
 @pytest.mark.usefixtures("no_pictures")
@@ -70,6 +79,16 @@ def test_a_users_function_is_saved_and_pickled_by_name():
     with pytest.raises(InputError, match="overwrite"):
         copy.save("run")
     copy.save("run", overwrite=True)
+    assert str(copy.price_of_fairness()) == str(result.price_of_fairness())
+
+
+def test_a_result_is_still_plain_data():
+    result = solve(mdp := club(), lambda mu, reward: (mu * reward).sum())
+    fields = dataclasses.asdict(result)
+    assert json.loads(json.dumps(fields, default=lambda x: x.tolist()))["value"] == result.value
+    assert solve(mdp, warm_start=teamrl.Result(**fields)).status == "optimal"
+    del vars(result)["welfare_weights"]  # as in a pickle of the first release
+    assert "optimal" in str(pickle.loads(pickle.dumps(result)))
 
 
 @pytest.mark.usefixtures("no_pictures")

@@ -1,12 +1,14 @@
 """`compare` and `beta_frontier`, from Python and the command line."""
 
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from teamrl import InputError, Notice, TeamMDP, beta_frontier, compare, envs, utilities, welfare
+from teamrl.constraints import Floor
 from tests import models, oracle
 from tests.cli.harness import teamrl
 
@@ -23,6 +25,13 @@ def test_three_welfares_have_their_closed_forms(tmp_path):
     with (comparison.save(tmp_path) / "compare.csv").open() as file:
         saved = [float(row["utility of b"]) for row in csv.DictReader(file)]
     assert saved == found[:, 1].tolist()
+
+
+def test_constraints_serve_every_solve_and_groups_count_by_their_shares():
+    once = (Floor("b", 0.9) for _ in range(1))
+    assert all(r.team_utilities[1] > 0.899 for r in compare(CHOICE, constraints=once).values())
+    groups = TeamMDP(np.eye(2), [1, 3], horizon=1).by_start({"a": [1, 0], "b": [0, 1]}, [9, 1])
+    assert re.search("mean member +1.20000", str(compare(groups, welfares=["max-min"])))
 
 
 def test_labels_tell_welfares_apart():
@@ -70,6 +79,8 @@ def test_the_command(tmp_path):
     assert "egmm with restarts and scaling" in Path(tmp_path / "compare.csv").read_text()
     assert "exists" in teamrl(*flags).err
     assert teamrl(*flags, "--overwrite", "--max-iterations", "1").status == 3
+    repeated = teamrl(*flags, "--overwrite", "--welfare", "gini", "--welfare", "nash,sum").out
+    assert repeated.split()[:4] == ["team", "gini", "nash", "sum"]
     assert "not to both" in teamrl(*flags, "--welfare", "a,b", "--solver", "paper").err
 
 

@@ -67,6 +67,8 @@ def assign(
     if attributes and (positions := places.positions(mdp, attributes)) is not None:
         mdp.place(positions)
     if is_file(teams):
+        if not os.path.exists(teams) and (column := os.path.basename(teams)) in (attributes or ()):
+            raise InputError(f"There is no file {teams}. Did you mean 'attr:{column}'?")
         teams = lists.read_list(teams, "team", mdp.state_names, encoding)
     if isinstance(initial, str) and not os.path.exists(os.path.expanduser(initial)):
         initial = _start_named(mdp, initial)

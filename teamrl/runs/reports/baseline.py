@@ -11,6 +11,7 @@ from teamrl.core import copies
 from teamrl.core.errors import UnboundedError
 from teamrl.core.model import TeamMDP
 from teamrl.core.status import Status
+from teamrl.solvers.choices import is_linear
 from teamrl.solvers.policies import evaluate
 from teamrl.solvers.result import Result
 from teamrl.solvers.solve import solve
@@ -26,9 +27,10 @@ class PriceOfFairness:
 
     Attributes:
         total, trained_total: that most, and what the policy earns.
-        team_utilities: what the teams would get at that most; None if the total has no limit.
+        team_utilities: what the teams would get at that most; None if the total has no limit, or
+            if the utility did not come along in a pickle.
         certified: whether `total` is proven to be the most.
-        budgeted: whether there are budgets.
+        budgeted, curved: whether there are budgets, and whether a utility is not the reward.
         team_rewards: the policy's and that one's, if a penalty makes one of `team_utilities`
             negative where no reward is. The rewards are then the telling comparison.
     """
@@ -39,6 +41,7 @@ class PriceOfFairness:
     certified: bool
     budgeted: bool = False
     team_rewards: tuple[np.ndarray, np.ndarray] | None = None
+    curved: bool = False
 
     @property
     def share(self) -> float:
@@ -52,13 +55,14 @@ class PriceOfFairness:
         return self.share
 
     def __str__(self) -> str:
-        if self.team_utilities is None:
+        if self.total == np.inf:
             return (
                 f"Price of fairness: unbounded. The total reward is {_figure(self.trained_total)}, "
                 "and a policy that puts off the end can earn any total"
             )
         best = "the most possible" if self.certified else "the most found, not certified"
         best += " within the budgets" * self.budgeted
+        best += "; rewards count here before any cap or penalty" * self.curved
         lost = self.total - self.trained_total
         share = f"{self.share:.1%}" if self.total else f"{lost:.3g}"
         return (
@@ -123,5 +127,11 @@ def plain_optimum(
         fair, most = (evaluate(mdp, p.policy).team_utilities.cpu().numpy() for p in (result, plain))
         rewards = (fair, most) if most.min() >= 0 else None
     return PriceOfFairness(
-        utilities.cpu().numpy(), total, trained, certified, bool(budgets), rewards
+        utilities.cpu().numpy(),
+        total,
+        trained,
+        certified,
+        bool(budgets),
+        rewards,
+        not is_linear(utility),
     )

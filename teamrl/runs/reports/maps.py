@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from teamrl.core.model import TeamMDP
 from teamrl.core.policy import moves_of
-from teamrl.runs.reports.pictures import NAMED_NODES, name_dots, short
+from teamrl.runs.reports.pictures import NAMED_NODES, arrows, name_dots, short
 from teamrl.runs.reports.regions import OUTSIDE, Regions
 
 MAX_NODES, MAX_LINKS = 100_000, 1_000_000
@@ -21,6 +21,7 @@ _INCHES, _LEAST_INCHES = 10.0, 6.0  # the map's longer side, and the room that i
 _PIXELS = 1200  # along it, for the areas
 _PALE = 0.3  # the share of a team's colour in its area; the rest is white
 _LEAST_ROOM = 3  # points around a name; with less it would hide its area
+_NAME_POINTS = (40, 25)  # across and up, that a state's dot and name take
 _FONTS = (6.5, 11)  # from the least that can be read
 _NAMED_TEAMS = 300  # more names would hide the map
 # Links fall into five classes of use. The middle one holds the median link, and the last starts
@@ -51,6 +52,7 @@ class Map:
         self._ends = np.stack([self._points[edges.row], self._points[edges.col]], 1)
         use = link_use(mdp, occupancy, self._live[edges.row], self._live[edges.col])
         self._classes = _classes(use)
+        self._occupancy = occupancy
         self._visits = occupancy.sum(1)[self._live].clip(0)
         busiest = np.argsort(-self._visits, kind="stable")[:_HOT_STATES]
         self._hot = busiest[self._visits[busiest] > _HOT * self._visits.mean()]
@@ -143,6 +145,9 @@ class Map:
         for team, (x, y), depth in regions.middles():
             room = 72 * scale * depth  # in points
             boxed = unnamed is not None and ((unnamed[0] < (x, y)) & (unnamed[1] > (x, y))).all()
+            if len(self._live) <= NAMED_NODES:  # the states' own names come first
+                gaps = 72 * scale * np.abs(self._points - (x, y))
+                room *= not (gaps < _NAME_POINTS).all(1).any()
             if boxed or room < _LEAST_ROOM:
                 continue
             axes.text(
@@ -163,6 +168,7 @@ class Map:
         x, y = self._points.T
         axes.scatter(x, y, areas, colours, edgecolors="w", zorder=3)
         names = [self._mdp.state_names[state] for state in self._live.tolist()]
+        arrows(axes, self._mdp, self._occupancy, self._points, areas)
         name_dots(axes, names, self._points, areas)
 
 

@@ -94,7 +94,7 @@ def log_axis(axes: Axes, which: str) -> None:
 
     def minor(x: float, _: Any) -> str:
         low, high = sorted(axis.get_view_interval())
-        return text(x, _) if high < 10 * low else ""
+        return text(x, _) if high < 100 * low and (high < 4 * low or f"{x:e}"[0] in "25") else ""
 
     axis.set_major_formatter(text)
     axis.set_minor_formatter(minor)
