@@ -75,6 +75,7 @@ class Confidence:
         self._whole = OutcomeSets(labels, tally.count, size, error / 2)
         # A noisy reward never repeats, so it is also bounded apart from the move.
         self._moves = OutcomeSets(labels[:, :2], tally.count, size, error / 4)
+        self._last = None if tally.spare is None else Confidence(tally.spare, task)
         self._noisy = self._moves.kinds < self._whole.kinds
         if self._noisy:
             self._means = np.column_stack([tally.mean(column) for column in tally.reward.T])
@@ -103,13 +104,18 @@ class Confidence:
         barred = np.where(tally.allowed, 0.0, -np.inf)
         values = np.zeros(len(tally.allowed) + 1)  # the last is the end's
 
-        def swept(table: np.ndarray | None) -> np.ndarray:
-            worth = backup(values).reshape(barred.shape) - (0 if spent is None else spent)
+        def swept(table: np.ndarray | None, last: bool = False) -> np.ndarray:
+            worth = backup(values)
+            if last and self._last is not None:
+                worth = np.minimum(worth, self._last._backup(weights, top)(values))
+            worth = worth.reshape(barred.shape) - (0 if spent is None else spent)
             return (worth + barred).max(1) if table is None else (worth * table).sum(1)
 
         if criterion.horizon is not None:
             for step in reversed(range(criterion.horizon)):
-                values[:-1] = swept(None if policy is None else policy[step])
+                values[:-1] = swept(
+                    None if policy is None else policy[step], step + 1 == criterion.horizon
+                )
             return self._at_the_start(values, top)
         values[:-1] = top
         for _ in range(int(min(MOST_SWEEPS, 1 + MOST_WORK / self.work))):

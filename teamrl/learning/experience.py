@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from teamrl.core import names
 from teamrl.core.programs import graphs
 
 END = -1  # in place of the next state
+_BY_OUTCOME = ("pair", "next", "reward", "count")
 
 
 class Seen(NamedTuple):
@@ -62,6 +63,9 @@ class Experience:
     horizon: int | None = None  # of the task, which decides where a late outcome can serve
     simulator: dict[str, str] = field(default_factory=dict)  # what tells it from another
     contradiction: str = ""  # the error that showed the simulator not to be deterministic
+    # The latest step on which an episode terminated, short of a horizon, and on which one did not.
+    last_ending: int = 0
+    last_going: int = 0
     strays: list[Stray] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -70,6 +74,11 @@ class Experience:
     @property
     def steps(self) -> int:
         return sum(self.counts)
+
+    @property
+    def clock(self) -> int | None:
+        """The step that no episode outlasted, if those that got there terminated."""
+        return self.last_ending if self.last_ending > self.last_going else None
 
     def add(self, outcome: Outcome) -> int:
         """Number an outcome that is new, with a count of 0."""
@@ -111,8 +120,10 @@ class Experience:
             # A late outcome serves only where nothing can follow, and no other is known.
             last = _distances(state, later, starts)[state] >= self.horizon - 1
             used |= last & ~np.isin(pair, pair[~late])
-        outcomes = (pair[used], later[used], table[used, 4:], counts[used])
-        return Tally(*outcomes, allowed, starts, self.exact_start, teams, team_names, streams)
+        outcomes = (pair, later, table[:, 4:], counts)
+        every = Tally(*outcomes, allowed, starts, self.exact_start, teams, team_names, streams)
+        spare = every.only(~used) if self.horizon is not None and not used.all() else None
+        return replace(every.only(used), spare=spare)
 
     def teams(self) -> tuple[np.ndarray | None, list[Any]]:
         """Each state's team as an index, or None under a vector reward; and the teams' names."""
@@ -137,6 +148,21 @@ class Tally:
     teams: np.ndarray | None
     team_names: list[Any]
     streams: int  # of samples: one for each pair that was tried, and one more if also late
+    spare: "Tally | None" = None  # the late outcomes that are not among these
+
+    def only(self, chosen: np.ndarray) -> "Tally":
+        """With some of the outcomes."""
+        return replace(self, **{name: getattr(self, name)[chosen] for name in _BY_OUTCOME})
+
+    def with_spare(self, tried_too: bool) -> "Tally":
+        """With the spare outcomes as endings: all, or only those of untried pairs."""
+        if self.spare is None:
+            return self
+        more = self.spare.only(tried_too | (self.visits[self.spare.pair] == 0))
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(more, name)]) for name in _BY_OUTCOME
+        }
+        return replace(self, **joined, spare=None)
 
     @cached_property
     def visits(self) -> np.ndarray:

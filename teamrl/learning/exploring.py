@@ -132,6 +132,8 @@ class Explorer:
 
         # The columns: optimistic values, their squares, and the values with no optimism.
         values, ceiling = np.zeros((size, 3)), 0.0
+        if self._task.criterion.horizon:  # an untried last step must be worth the whole way to it
+            ceiling = 2 * depth * scale / max(discount**depth, LEAST_WEIGHT)
         self._actions, first = np.empty((depth, size), np.int32), np.arange(size) * count
         for left in range(depth):
             mean, square, plain = (moves @ values).T

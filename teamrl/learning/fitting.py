@@ -144,9 +144,10 @@ class Fitter:
         criterion, (size, actions) = self._task.criterion, tally.allowed.shape
         if not tally.pair.size:
             raise InputError("All steps so far were a horizon's last. Take more steps.")
+        paid, tally = tally.with_spare(tried_too=True), tally.with_spare(tried_too=False)
         ends = criterion.episodic or bool((tally.next == END).any())
         total = size + ends
-        rewards = np.stack([tally.mean(column) for column in tally.reward.T])
+        rewards = np.stack([paid.mean(column) for column in paid.reward.T])
         traps = np.flatnonzero((tally.allowed == tally.untried).all(1))
         pairs, worst = (
             traps * actions + tally.allowed[traps].argmax(1),

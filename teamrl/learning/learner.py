@@ -59,7 +59,7 @@ class Learner:
         self.experience.horizon = self.task.criterion.horizon
         self.fitter = Fitter(self.task, self.experience)
         self.time_limit: int | None = None  # the step at which the simulator truncated episodes
-        self.length: int | None = None  # of every episode that terminated, if they were all alike
+        self.length: int | None = None  # of the longest episodes, if many and all terminated
         self._began = time.perf_counter() - (self.history[-1].seconds if self.history else 0)
 
     def explore(self, env: Any, steps: int) -> None:
@@ -96,8 +96,8 @@ class Learner:
         player.end_episode()
         self._check_returns(player)
         self.time_limit = player.time_limit
-        if len(player.endings) == 1 and player.endings.total() >= CLOCK_EPISODES:
-            self.length = min(player.endings)
+        if (clock := self.experience.clock) and player.endings[clock] >= CLOCK_EPISODES:
+            self.length = clock
 
     def check(
         self, env: Any, fit: Fit, episodes: int, on_progress: Callable[[int], None]

@@ -84,8 +84,7 @@ class Player:
             if ended or truncated or time == self.most_steps:
                 if truncated and not ended:
                     self.time_limit = max(self.time_limit or 0, time)
-                if ended and not late:
-                    self.endings[time] += 1
+                self._note_length(time, bool(ended), late)
                 self.end_episode(whole=bool(ended) or late)
         return True
 
@@ -129,6 +128,13 @@ class Player:
     @property
     def time(self) -> int:
         return self._time
+
+    def _note_length(self, time: int, ended: bool, late: bool) -> None:
+        experience = self.experience
+        experience.last_going = max(experience.last_going, time - ended)
+        if ended and not late:
+            experience.last_ending = max(experience.last_ending, time)
+            self.endings[time] += 1
 
     def _outcome(self, key: Any, observation: Any, info: Any) -> tuple[int, int]:
         state, action, seen, paid, late = key

@@ -97,6 +97,11 @@ class Run:
                 )
         if task.deterministic and experience.contradiction:
             raise InputError(f"Cannot resume: that run refuted this. {experience.contradiction}")
+        if experience.clock and experience.clock == task.criterion.horizon:
+            raise InputError(
+                f"Cannot resume with this horizon: that run's endings on step {experience.clock} "
+                "may be the game's clock, and are not told from its others. Start afresh."
+            )
         if stored.problem != repr(task):
             warn(
                 "The settings are this call's, not the resumed run's, which were: "

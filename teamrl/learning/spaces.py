@@ -1,6 +1,7 @@
 """A simulator's observations as keys that can be counted, and its actions as a list."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping
 from itertools import product
 from typing import Any
@@ -113,9 +114,9 @@ def marks_of(env: Any) -> dict[str, str]:
     """What tells a simulator from another, as far as it says."""
     space, spec = getattr(env, "observation_space", None), getattr(env, "spec", None)
     marks = {"game": getattr(spec, "id", None), "observation space": space}
-    for name, value in (getattr(spec, "kwargs", None) or {}).items():
-        if name != "render_mode" and isinstance(value, str | int | float):
-            marks[f"option {name}"] = str(value)
+    if isinstance(given := getattr(spec, "kwargs", None), dict):
+        options = {name: value for name, value in sorted(given.items()) if name != "render_mode"}
+        marks["set of options"] = re.sub(" at 0x[0-9a-f]+", "", repr(options))
     return {mark: str(value) for mark, value in marks.items() if isinstance(value, _MARKS)}
 
 

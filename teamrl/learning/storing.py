@@ -46,6 +46,7 @@ def write(path: Path, stored: Stored) -> None:
         "horizon": experience.horizon,
         "simulator": experience.simulator,
         "contradiction": experience.contradiction,
+        "lengths": [experience.last_ending, experience.last_going],
         "strays": experience.strays,
         "history": [astuple(row) for row in stored.history],
         "problem": stored.problem,
@@ -113,5 +114,7 @@ def _experience(header: dict[str, Any], *parts: np.ndarray) -> Experience:
         header["horizon"] and int(header["horizon"]),
         dict(header["simulator"]),
         str(header["contradiction"]),
+        int(header["lengths"][0]),
+        int(header["lengths"][1]),
         [Stray(*stray) for stray in header["strays"]],
     )

@@ -195,9 +195,9 @@ def _notices(learner: Learner, fit: Fit, check: Check | None) -> list[str]:
     ended = fit.tally.next == END
     if learner.length and np.isin(fit.tally.pair[ended], fit.tally.pair[~ended]).any():
         notices.append(
-            f"Every episode ended on step {learner.length:,}, which the observations do not show. "
-            f"If that is the game's clock, the fit and the upper bound are wrong: give "
-            f"horizon={learner.length}."
+            f"Every episode that reached step {learner.length:,} ended there. If that is a clock "
+            "that the observations do not show, the fit and the upper bound are wrong: start "
+            f"afresh with horizon={learner.length}."
         )
     if not task.returns.fits(fit.tally.team_names):
         notices.append(

@@ -133,6 +133,8 @@ def test_another_game_is_not_resumed():
     firm = learn("gym:FrozenLake-v1", steps=50, check_episodes=0, options={"is_slippery": False})
     with pytest.raises(InputError, match="Cannot resume"):
         learn("gym:FrozenLake-v1", resume=firm, options={"is_slippery": True})
+    with pytest.raises(InputError, match="Cannot resume"):
+        learn("gym:FrozenLake-v1", resume=earlier, options={"desc": ["SFFF"] * 3 + ["FFFG"]})
 
 
 def test_a_team_that_only_the_check_meets_voids_both_bounds():
@@ -183,3 +185,40 @@ def test_the_summary_names_a_hidden_clock_and_a_team_that_holds_the_max_min():
     for wrong in ([1, 2], (np.array([4, 2, 0, 0]), {})):
         with pytest.warns(Notice, match="never seen"):
             learnt.predict(wrong)
+
+
+def test_a_clocks_endings_are_not_resumed_under_its_horizon():
+    earlier = learn("mo:fishwood-v0", steps=500, check_episodes=0)
+    with pytest.raises(InputError, match="afresh"):
+        learn("mo:fishwood-v0", horizon=200, resume=earlier)
+
+
+def test_early_endings_are_no_clock():
+    game = Game(lambda s, a, rng: (1, 1.0, not s and rng.random() < 0.5))
+    assert "clock" not in str(learn(game, horizon=5, steps=500, check_episodes=0))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_prize_on_the_last_step_is_found(seed):
+    def move(state, action, rng):
+        return (
+            state + action * (state < 3),
+            1.0 * (state + action == 0) + 100 * (state + action == 4),
+            False,
+        )
+
+    learnt = learn(
+        Game(move), horizon=4, deterministic=True, steps=500, check_episodes=0, seed=seed
+    )
+    assert learnt.exact and learnt.value == pytest.approx(100)
+
+
+def test_a_rare_shortcut_does_not_waste_the_last_steps():
+    def move(state, action, rng):
+        if state == 2:
+            return 3, float(rng.random() < 0.6 - 0.2 * action), False
+        return min(state + 1 + (state == 0 and rng.random() < 0.001), 3), 0.0, False
+
+    learnt = learn(Game(move), horizon=3, steps=20_000, return_range=(0, 1), check_episodes=0)
+    assert learnt.probabilities(2, step=2)[0] == pytest.approx(1)
+    assert 0.4 < learnt.lower_bound < 0.6 < learnt.upper_bound < 0.8
