@@ -18,8 +18,6 @@ from teamrl.solvers.policies import evaluate
 from teamrl.solvers.problem import Problem, is_absent
 from teamrl.solvers.result import Result
 
-_FREE = 1e-6  # the share at which `plain_optimum` gives the policy itself
-
 
 def price(problem: Problem, result: Result) -> PriceOfFairness:
     if result.violation > problem.tol:
@@ -30,7 +28,7 @@ def price(problem: Problem, result: Result) -> PriceOfFairness:
     )
     if absent and found.team_utilities is not None:  # only the rewards can be compared
         earned = evaluate(problem.mdp, result).team_utilities.cpu().numpy()
-        most = earned if found.share < _FREE else found.team_utilities
+        most = earned if found.share < baseline.FREE else found.team_utilities
         return replace(found, team_utilities=None, team_rewards=(earned, most), curved=True)
     return found
 

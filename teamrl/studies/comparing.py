@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 TABLE, PLOT = "compare.csv", "compare.png"
 POLICIES, HISTORIES = "compare-policies.csv", "compare-history.csv"
 _BARS, _LABELLED_BARS = 100, 40  # more are drawn as curves; more have no room for their numbers
+_BAR_INCHES = 0.16  # room for its number
 _LEAST_GAP = 1e-16
 
 
@@ -65,7 +66,7 @@ def write(stored: FileSet, comparison: "Comparison", title: str | None = None) -
 def draw(path: Any, comparison: "Comparison", title: str | None = None) -> Figure:
     bars = len(comparison) * comparison.mdp.n_teams
     by_solver = comparison.of == "solvers"
-    height = 5.5 if by_solver or bars > _BARS else max(4, 1.8 + 0.16 * bars)
+    height = 5.5 if by_solver or bars > _BARS else max(4, 1.8 + _BAR_INCHES * bars)
     with picture(path, 12 if by_solver else 10, height) as figure:
         figure.suptitle(title or titles.of_model(comparison.mdp))
         if by_solver:

@@ -27,6 +27,8 @@ from teamrl.utilities import MeanVariance
 TABLE, PLOT = "frontier.csv", "frontier.png"
 # Multiples of the beta at which the unpenalised policy's penalty would equal its reward.
 _MULTIPLES = np.logspace(-1.5, 0.5, 7)
+_DECIDING = 1e-6  # of the largest weight: a smaller one is a solver's noise
+_ROUNDING = 1e-20  # of the squared earnings: a smaller variance is none
 
 
 @dataclass(frozen=True)
@@ -168,9 +170,9 @@ def _biting_betas(groups: list[np.ndarray], weights: np.ndarray) -> list[float]:
     sizes = np.array([np.abs(group).sum() for group in groups])
     variances = np.array([group.var() for group in groups])
     # The teams that decide the welfare come first: a penalty on the others costs nothing at first.
-    for shares in (np.where(weights > 1e-6 * weights.max(), weights, 0), np.ones(len(groups))):
+    for shares in (np.where(weights > _DECIDING * weights.max(), weights, 0), np.ones(len(groups))):
         size, variance = shares @ sizes, shares @ variances
-        if variance > 1e-20 * (shares @ sizes**2):
+        if variance > _ROUNDING * (shares @ sizes**2):
             return [float(f"{beta:.2g}") for beta in size / variance * _MULTIPLES]
     return []
 

@@ -18,6 +18,7 @@ from teamrl.solvers.solve import solve
 from teamrl.welfare import Utilitarian
 
 _LEAST_SECONDS = 5.0
+FREE = 1e-6  # a smaller price is within the solves' tolerance
 _LARGE = 10**6
 
 
@@ -120,7 +121,7 @@ def plain_optimum(
     if plain.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
     # Where fairness is free, another policy with the same total would only suggest a conflict.
-    free = trained >= plain.value - 1e-6 * abs(plain.value)
+    free = trained >= plain.value - FREE * abs(plain.value)
     utilities = (result if free else evaluate(mdp, plain.policy, utility)).team_utilities
     certified, total, rewards = plain.status == Status.OPTIMAL, max(plain.value, trained), None
     if utilities.min() < 0 < result.team_utilities.min():

@@ -11,6 +11,7 @@ _UNVISITED = 1e-6  # of all visits
 _LEAST_SHARE = 0.005  # an action with less would be no pixel wide
 _LINE = 70  # characters that fit along a whole bar
 _NAMED_ACTIONS = 10  # with more, a colour for each would tell nothing
+_PALE = 0.4  # the share of colour in a bar, so that black text reads on it
 _SHADES = ("#c6dbef", "#e8eef5")
 
 
@@ -28,7 +29,7 @@ def draw(axes: Axes, mdp: TeamMDP, occupancy: np.ndarray, states: np.ndarray) ->
     """A bar a state, cut into its actions. Under a horizon these are means over the steps."""
     visits = occupancy.sum(1) * ~mdp.terminal
     by_colour = not mdp.actions_are_links and mdp.n_actions <= _NAMED_ACTIONS
-    colours = 0.6 + 0.4 * team_colours(_NAMED_ACTIONS)[:, :3]
+    colours = 1 - _PALE * (1 - team_colours(_NAMED_ACTIONS)[:, :3])
     for row, state in enumerate(states.tolist()):
         chances, left = occupancy[state] / visits[state], 0.0
         order = np.arange(mdp.n_actions) if by_colour else np.argsort(-chances, kind="stable")

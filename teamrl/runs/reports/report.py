@@ -35,6 +35,7 @@ _NAMED_TEAMS, _LEGEND_TEAMS, _LABELLED_BARS = 50, 12, 8
 _BELOW, _ABOVE = 2, 12  # how far other bars may pass the fair ones, in lengths of the longest
 _CHART_INCHES = 4.4  # the width of the charts beside a map
 _LEAST_SHOWN = 0.02  # of the visits: states with less say nothing that the network does not
+_TEAM_INCHES, _STATE_INCHES = 0.3, 0.19  # of a row: two labelled bars, and one line of text
 _LEAST_POINTS = 3  # that make a curve
 _FAIR, _PLAIN = "This policy", "Most total reward"
 
@@ -110,9 +111,11 @@ def _chart_heights(mdp: TeamMDP, result: Result, states: int, network: bool) -> 
     """In inches, of the charts that have something to say."""
     heights = {}
     if mdp.n_teams > 1 or not (states or network):
-        heights["teams"] = 3.0 if mdp.n_teams > _NAMED_TEAMS else min(1.4 + 0.3 * mdp.n_teams, 7)
+        heights["teams"] = (
+            3.0 if mdp.n_teams > _NAMED_TEAMS else min(1.4 + _TEAM_INCHES * mdp.n_teams, 7)
+        )
     if states:
-        heights["policy"] = 1 + 0.19 * max(states, 5)
+        heights["policy"] = 1 + _STATE_INCHES * max(states, 5)
     # That pmm got there is in the heading. The way matters for a study, or where it fell short.
     curve = {record.iteration for record in result.history if np.isfinite(record.gap)}
     if len(curve) >= _LEAST_POINTS and (result.restarts is not None or result.status != "optimal"):
