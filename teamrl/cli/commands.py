@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -85,9 +86,8 @@ _SWITCHES = {  # by the setting that each follows in the help
 }
 _OF_THE_MODEL = list(_SETTINGS)[1 : list(_SETTINGS).index("utility")]
 _LISTS = ("columns", "shares", "return_range")  # may be repeated
-_MISSPELT = (
-    0.75  # how like a flag an unknown one must be; the dashes alone make any two a bit alike
-)
+# How like a flag an unknown one must be. The dashes alone make any two a bit alike.
+_MISSPELT = 0.75
 _FIGURES = ("figure1", "figure2")
 _QUIET = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 
@@ -96,11 +96,14 @@ def _flag(key: str) -> str:
     return "--" + key.replace("_", "-")
 
 
+def _option(key: str, metavar: str, text: str) -> Any:
+    return click.option(_flag(key), metavar=metavar, help=text, multiple=key in _LISTS)
+
+
 def _setting_options(keys: Iterable[str]) -> list[Any]:
     options = []
     for key in keys:
-        metavar, text = _SETTINGS[key]
-        options.append(click.option(_flag(key), metavar=metavar, help=text, multiple=key in _LISTS))
+        options.append(_option(key, *_SETTINGS[key]))
         if key in _SWITCHES:
             switch, text = _SWITCHES[key]
             options.append(click.option(switch, is_flag=True, help=text))
@@ -134,6 +137,15 @@ def _typed(flags: dict[str, Any]) -> dict[str, Any]:
         for key, value in flags.items()
         if value not in (None, False)
     }
+
+
+@contextmanager
+def _alone(command: str, quiet: bool) -> Iterator[Console]:
+    """The console of a command that runs in one process."""
+    require_alone(command)
+    console = Console(quiet)
+    with console.capturing():
+        yield console
 
 
 class _Sets(click.Command):
@@ -208,12 +220,7 @@ def train(
 
 @commands.command(cls=_Sets)
 @click.argument("config", metavar="[CONFIG.yaml]", type=_PATH, required=False)
-@_with(
-    *(
-        click.option(_flag(key), metavar=metavar, help=text, multiple=key in _LISTS)
-        for key, (metavar, text) in _OF_LEARNING.items()
-    )
-)
+@_with(*(_option(key, *described) for key, described in _OF_LEARNING.items()))
 @click.option("--deterministic", is_flag=True, help="Assume that an action has only one outcome.")
 @_with(*_setting_options(("utility", "beta", "demand", "welfare", "columns", "initial", "out")))
 @click.option("--overwrite", is_flag=True, help="Replace what teamrl saved in --out.")
@@ -235,11 +242,9 @@ def learn(
     """
     if resume and overwrite:
         raise click.UsageError("Give --resume or --overwrite, not both.")
-    require_alone("learn")
-    from teamrl.cli import learning, training
+    with _alone("learn", quiet) as console:
+        from teamrl.cli import learning, training
 
-    console = Console(quiet)
-    with console.capturing():
         typed = learning.with_team_names(_typed(flags))
         settings = training.configure(config, typed, sets, resume, "learn")
         return learning.run(settings, console, resume=resume, overwrite=overwrite, as_json=as_json)
@@ -253,11 +258,9 @@ def inspect(source: str, sets: tuple[str, ...], **flags: Any) -> int:
 
     FILE is anything that train takes as --env, or a config.
     """
-    require_alone("inspect")
-    from teamrl.cli import inspecting
+    with _alone("inspect", quiet=False) as console:
+        from teamrl.cli import inspecting
 
-    console = Console(quiet=False)
-    with console.capturing():
         inspecting.run(source, _typed(flags), sets, console)
     return 0
 
@@ -297,12 +300,10 @@ def frontier(
     **flags: Any,
 ) -> int:
     """Sweep beta, and plot reward against inequality."""
-    require_alone("frontier")
-    from teamrl.cli import sweeping
-    from teamrl.config import layers
+    with _alone("frontier", quiet) as console:
+        from teamrl.cli import sweeping
+        from teamrl.config import layers
 
-    console = Console(quiet)
-    with console.capturing():
         settings = layers.load(config, _typed(flags), sets)
         return sweeping.run(settings, sweeping.parse_betas(betas), console, overwrite)
 
@@ -328,12 +329,10 @@ def compare(
 
     A limit applies to each solve. With none, solvers that are compared get 2,000 iterations.
     """
-    require_alone("compare")
-    from teamrl.cli import comparing
-    from teamrl.config import layers
+    with _alone("compare", quiet) as console:
+        from teamrl.cli import comparing
+        from teamrl.config import layers
 
-    console = Console(quiet)
-    with console.capturing():
         key, names = comparing.listed(flags)
         settings = layers.load(config, _typed(flags), sets)
         return comparing.run(settings, key, names, plain, console, overwrite)
@@ -354,12 +353,10 @@ def pareto(
     **flags: Any,
 ) -> int:
     """Find every best trade-off between up to six teams."""
-    require_alone("pareto")
-    from teamrl.cli import trading
-    from teamrl.config import layers
+    with _alone("pareto", quiet) as console:
+        from teamrl.cli import trading
+        from teamrl.config import layers
 
-    console = Console(quiet)
-    with console.capturing():
         settings = layers.load(config, _typed(flags), sets)
         return trading.run(settings, max_points, console, overwrite, as_json)
 

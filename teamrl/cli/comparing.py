@@ -12,9 +12,8 @@ from teamrl.core.status import Status
 from teamrl.core.terminal import printable
 from teamrl.runs import folder
 from teamrl.runs.reports import titles
-from teamrl.solvers import registry
 from teamrl.studies import comparing
-from teamrl.studies.compare import PAPER, compare
+from teamrl.studies.compare import PAPER, compare, spelt_out
 
 
 def listed(flags: dict[str, Any]) -> tuple[str, list[str]]:
@@ -31,7 +30,7 @@ def listed(flags: dict[str, Any]) -> tuple[str, list[str]]:
         raise InputError("Give two or more to compare, as in --welfare utilitarian,max-min.")
     key = several[0] if several else "solver" if flags["solver"] else "welfare"
     names = [name.strip() for name in (flags.pop(key) or "").split(",") if name.strip()]
-    return key, [one for name in names for one in (registry.PAPER if name == PAPER else [name])]
+    return key, spelt_out(names)
 
 
 def run(
@@ -41,7 +40,7 @@ def run(
     named = [layers.load(None, {key: Word(name, f"--{key}")}) for name in names]
     own = getattr(config, key)
     chosen = [own if getattr(c, key).name == own.name else getattr(c, key) for c in named]
-    if (repeated := {name for name in names if names.count(name) > 1}) != set():
+    if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(f"--{key} lists {min(repeated)} twice.")
     path = folder.chosen_path(config, suffix="-compare")
     functions = [*config.code(), *(choice.name for choice in chosen if choice.is_code)]

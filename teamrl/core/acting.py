@@ -39,24 +39,53 @@ def indices(given: Any, count: int, what: str = "state") -> np.ndarray:
     )
 
 
-def predict(
-    table: np.ndarray, states: np.ndarray, step: Any, rng: Any, likeliest: bool
-) -> tuple[Any, None]:
-    """An action for each state, at one step for all or at a step each."""
-    if table.ndim == 2:
-        rows = table[states]
-    else:
-        if step is None:
-            warn(
-                f"This policy plans {len(table):,} steps, and step 0 is taken. Give step=; "
-                "teamrl's simulators have it in info['step']."
-            )
-        steps = indices(0 if step is None else step, len(table), "step")
-        if steps.ndim and steps.shape != states.shape:
-            raise InputError(f"There are {steps.size} steps for {states.size} state(s).")
-        rows = table[steps, states]
-    actions = draw(rows, rng, likeliest)
-    return (actions if states.ndim else int(actions)), None
+class Predictor:
+    """What a result and a loaded run have in common."""
+
+    def predict(
+        self,
+        states: Any,
+        deterministic: bool = False,
+        step: Any = None,
+        *,
+        state: Any = None,
+        episode_start: Any = None,
+    ) -> tuple[Any, None]:
+        """Draw actions, as Stable-Baselines3's `predict` does.
+
+        Args:
+            states: a state's index, or a batch of them.
+            deterministic: take the likeliest action. A fair policy often has to mix, and this one
+                is then no longer fair.
+            step: under a horizon, the time gone by, for all the states or for each. Left out, it
+                is 0, with a notice.
+            state, episode_start: not used; they are for recurrent policies.
+
+        Returns:
+            The action's index or an array of them, and None.
+
+        Raises:
+            InputError: if a state or a step is out of range.
+        """
+        table, states, rng = self._acting(states)
+        if table.ndim == 2:
+            rows = table[states]
+        else:
+            if step is None:
+                warn(
+                    f"This policy plans {len(table):,} steps, and step 0 is taken. Give step=; "
+                    "teamrl's simulators have it in info['step']."
+                )
+            steps = indices(0 if step is None else step, len(table), "step")
+            if steps.ndim and steps.shape != states.shape:
+                raise InputError(f"There are {steps.size} steps for {states.size} state(s).")
+            rows = table[steps, states]
+        actions = draw(rows, rng, deterministic)
+        return (actions if states.ndim else int(actions)), None
+
+    def _acting(self, states: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+        """The policy's table, the states as checked indices, and the generator to draw with."""
+        raise NotImplementedError
 
 
 def draw(rows: np.ndarray, rng: np.random.Generator, likeliest: bool) -> np.ndarray:

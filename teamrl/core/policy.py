@@ -12,7 +12,7 @@ from teamrl.core.errors import InputError, unknown
 from teamrl.core.model import TeamMDP
 
 
-class Policy:
+class Policy(acting.Predictor):
     """`table` is (S, A), or under a horizon (H, S, A). `rng` needs only NumPy's `random`."""
 
     def __init__(self, mdp: TeamMDP, table: np.ndarray, rng: Any) -> None:
@@ -21,38 +21,10 @@ class Policy:
 
     def __call__(self, observation: Any, step: int | None = None) -> Any:
         """Draw an action's index for a state's index, or an array of them for a batch."""
-        states = self._own(acting.indices(observation, self.mdp.n_states))
+        table, states, rng = self._acting(observation)
         # No default: the first step's choices, made all shift long, are not the certified policy.
-        actions = acting.draw(acting.at_step(self.table, step)[states], self._rng, False)
+        actions = acting.draw(acting.at_step(table, step)[states], rng, False)
         return actions if states.ndim else int(actions)
-
-    def predict(
-        self,
-        states: Any,
-        deterministic: bool = False,
-        step: Any = None,
-        *,
-        state: Any = None,
-        episode_start: Any = None,
-    ) -> tuple[Any, None]:
-        """Draw actions, as Stable-Baselines3's `predict` does.
-
-        Args:
-            states: a state's index, or a batch of them.
-            deterministic: take the likeliest action. A fair policy often has to mix, and this one
-                is then no longer fair.
-            step: under a horizon, the time gone by, for all the states or for each. Left out, it
-                is 0, with a notice.
-            state, episode_start: not used; they are for recurrent policies.
-
-        Returns:
-            The action's index or an array of them, and None.
-
-        Raises:
-            InputError: if a state or a step is out of range.
-        """
-        states = self._own(acting.indices(states, self.mdp.n_states))
-        return acting.predict(self.table, states, step, self._rng, deterministic)
 
     @property
     def states(self) -> list[Any]:
@@ -94,6 +66,9 @@ class Policy:
         part._team = names.team_index(self.mdp.team_names, name)
         part._rng = self._rng.spawn(1)[0]
         return part
+
+    def _acting(self, states: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+        return self.table, self._own(acting.indices(states, self.mdp.n_states)), self._rng
 
     @cached_property
     def _index(self) -> dict[str, int]:

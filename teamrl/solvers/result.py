@@ -69,8 +69,10 @@ class Evaluation:
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(acting.Predictor):
     """A policy, what it really earns, and a proven bound on what any policy can earn.
+
+    `predict` and `sample` draw from NumPy's global generator, so `numpy.random.seed` repeats them.
 
     Attributes:
         policy, occupancy: (S, A). The occupancy is the policy's own. Under a horizon the policy is
@@ -143,34 +145,6 @@ class Result:
             (False, False): "with no restarts or scaling",
         }
         return f"{self.solver} {words[self.restarts, bool(self.scaling)]}"
-
-    def predict(
-        self,
-        states: Any,
-        deterministic: bool = False,
-        step: Any = None,
-        *,
-        state: Any = None,
-        episode_start: Any = None,
-    ) -> tuple[Any, None]:
-        """Draw actions, as Stable-Baselines3's `predict` does. `numpy.random.seed` repeats them.
-
-        Args:
-            states: a state's index, or a batch of them.
-            deterministic: take the likeliest action. A fair policy often has to mix, and this one
-                is then no longer fair.
-            step: under a horizon, the time gone by, for all the states or for each. Left out, it
-                is 0, with a notice.
-            state, episode_start: not used; they are for recurrent policies.
-
-        Returns:
-            The action's index or an array of them, and None.
-
-        Raises:
-            InputError: if a state or a step is out of range.
-        """
-        states = acting.indices(states, len(self.occupancy))
-        return acting.predict(self._table, states, step, np.random, deterministic)
 
     def probabilities(self, state: Any, step: int | None = None) -> dict[Any, float]:
         """The actions that the policy takes in the state with this name, with their chances.
@@ -255,6 +229,9 @@ class Result:
         tables = [self._teams(), *[self._prices()] * bool(self.constraints)]
         tables.append([list(figures), list(figures.values())])
         return notebook.page(tables, self._hidden() + self._remarks())
+
+    def _acting(self, states: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+        return self._table, acting.indices(states, len(self.occupancy)), np.random
 
     def _posed(self) -> Problem:
         if self.problem is None:

@@ -212,6 +212,11 @@ def compare(
     return Comparison(results, "welfares" if solvers is None else "solvers", mdp, notices)
 
 
+def spelt_out(solvers: Sequence[Any]) -> list[Any]:
+    """With the paper's five methods in place of their collective name."""
+    return [one for each in solvers for one in (registry.PAPER if each == PAPER else [each])]
+
+
 def _labelled(given: Any, what: str) -> dict[str, Any]:
     if isinstance(given, Mapping):
         pairs = [(str(label), each) for label, each in given.items()]
@@ -220,7 +225,7 @@ def _labelled(given: Any, what: str) -> dict[str, Any]:
         if not isinstance(given, list | tuple):
             raise InputError(f"{what} must be a list, or a dict by label, not {given!r:.60}.")
         if what == "solvers":
-            given = [one for each in given for one in (registry.PAPER if each == PAPER else [each])]
+            given = spelt_out(given)
         pairs = [(_label(each), each) for each in given]
     if not pairs:
         raise InputError(f"{what} is empty, so there is nothing to compare.")

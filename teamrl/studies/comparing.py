@@ -23,6 +23,7 @@ TABLE, PLOT = "compare.csv", "compare.png"
 POLICIES, HISTORIES = "compare-policies.csv", "compare-history.csv"
 _BARS, _LABELLED_BARS = 100, 40  # more are drawn as curves; more have no room for their numbers
 _BAR_INCHES = 0.16  # room for its number
+_FILLED = 0.8  # of a team's row; the rest parts its bars from the next team's
 _LEAST_GAP = 1e-16
 
 
@@ -86,7 +87,7 @@ def _entry(name: str, result: Result) -> str:
 
 def _teams(axes: Axes, comparison: "Comparison") -> None:
     each, colours = utilities(comparison), team_colours(len(comparison))
-    (count, teams), width = each.shape, 0.8 / len(comparison)
+    (count, teams), width = each.shape, _FILLED / len(comparison)
     for k, (name, result) in enumerate(comparison.items()):
         text = _entry(name, result)
         text += f" ({result.status})" * (result.status != "optimal")

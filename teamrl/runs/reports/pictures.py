@@ -25,6 +25,7 @@ from teamrl.runs.reports import fonts
 DPI = 110
 NAMED_NODES = 40  # more names would overlap
 _LEAST_ARROW, _ARROWS_A_STATE = 0.01, 3  # of the busiest move; more arrows would be a thicket
+_SPELT_OUT = (1e-2, 1e7)  # a tick beyond these has too many zeros to read, and gets an exponent
 _COMPRESSION = 3  # of zlib's 9: a map has millions of pixels, and the default of 6 is slow on them
 _STYLE = {
     "text.parse_math": False,  # a name such as $x_ is text
@@ -90,7 +91,7 @@ def log_axis(axes: Axes, which: str) -> None:
     axis = getattr(axes, f"{which}axis")
 
     def text(x: float, _: Any) -> str:
-        return f"{x:,.7g}" if 1e-2 <= x < 1e7 else f"{x:.0e}"
+        return f"{x:,.7g}" if _SPELT_OUT[0] <= x < _SPELT_OUT[1] else f"{x:.0e}"
 
     def minor(x: float, _: Any) -> str:
         low, high = sorted(axis.get_view_interval())
